@@ -1,0 +1,53 @@
+package datafile
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/varve-storage/varve/internal/store"
+)
+
+// WriteDocument durably writes a file that holds payload as its one record.
+// After an error the file may or may not exist, whole or torn.
+func WriteDocument(dir store.Dir, number uint64, role Role, payload []byte) error {
+	w, err := Create(dir, number, role)
+	if err != nil {
+		return err
+	}
+	defer w.borrowStage(false)()
+	w.put(kindDocument, 0, 0, payload)
+	return errors.Join(w.sync(), w.Close())
+}
+
+// ReadDocument returns the payload that WriteDocument wrote.
+func ReadDocument(dir store.Dir, number uint64, role Role) (payload []byte, err error) {
+	id := ID{Number: number, Role: role}
+	r, err := dir.Open(id.Name())
+	if err != nil {
+		return nil, fmt.Errorf("open %s: %w", id.Name(), err)
+	}
+	defer func() { err = errors.Join(err, r.Close()) }()
+	if id.Salt, err = id.readHeader(r); err != nil {
+		return nil, err
+	}
+	rec, payload, err := id.readRecord(r, role.firstOffset())
+	if err == nil && rec.kind != kindDocument {
+		return nil, id.damaged(role.firstOffset(), "not a document")
+	}
+	return payload, err
+}
+
+// WriteFooterFile stores summaries as a file of their own, for a file that a
+// crash or a failed write left without a footer.
+func WriteFooterFile(dir store.Dir, number uint64, summaries []Summary) error {
+	return WriteDocument(dir, number, Footer, encodeFooter(summaries))
+}
+
+// ReadFooterFile returns the summaries that WriteFooterFile stored.
+func ReadFooterFile(dir store.Dir, number uint64) ([]Summary, error) {
+	payload, err := ReadDocument(dir, number, Footer)
+	if err != nil {
+		return nil, err
+	}
+	return ID{Number: number, Role: Footer}.decodeFooter(payload)
+}

@@ -1,0 +1,143 @@
+// Package datafile is the format of every file that Varve stores, with its
+// readers and writers. docs/format.md gives each field.
+//
+//	file:   | header | batch | mark | batch | mark | ... | footer |
+//	batch:  | summary record | block record | block record | ... | padding |
+//	record: | header crc | payload crc | length | kind | address | sequence | payload |
+//
+// A batch is one atomic commit. A mark follows each sync and says that all
+// before it was durable, which tells a torn tail from damage. A footer repeats
+// the summaries so that start-up need not scan.
+//
+// Nothing is returned to a caller before its checksum has been verified.
+package datafile
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"math/rand/v2"
+	"strconv"
+	"strings"
+
+	"github.com/varve-storage/varve/internal/store"
+)
+
+// Version is the format version that this package reads and writes.
+const Version = 1
+
+const (
+	magic           = "VARVE\r\n\x1a"
+	fileHeaderBytes = 64
+)
+
+var (
+	// ErrDamaged means that stored bytes are not what was written.
+	ErrDamaged = errors.New("stored data is damaged")
+	// ErrUnsupported means that a file is intact but needs a newer Varve.
+	ErrUnsupported = errors.New("upgrade Varve to open it")
+
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+	le         = binary.LittleEndian
+)
+
+// Role says what a file is for, and is the extension of its name.
+type Role string
+
+// The roles.
+const (
+	Data     Role = "data"
+	Log      Role = "log"
+	Footer   Role = "footer"
+	Manifest Role = "manifest"
+)
+
+// alignment is the multiple at which a file's batches and marks start.
+func (r Role) alignment() int64 {
+	if r == Data {
+		return store.Alignment
+	}
+	return RecordAlignment
+}
+
+// firstOffset is where a file's first record starts.
+func (r Role) firstOffset() int64 { return roundUp(fileHeaderBytes, r.alignment()) }
+
+// ID identifies a file.
+type ID struct {
+	Number uint64 `json:"number"`
+	Role   Role   `json:"role"`
+	// Salt is part of every record's checksum, so that neither another file's
+	// records nor a client's data can pass for a record of this file.
+	Salt uint32 `json:"salt"`
+}
+
+func newID(number uint64, role Role) ID {
+	return ID{Number: number, Role: role, Salt: rand.Uint32()}
+}
+
+// Name returns the file's name in its directory.
+func (id ID) Name() string { return fmt.Sprintf("%010d.%s", id.Number, id.Role) }
+
+// ParseName is the inverse of ID.Name. It leaves the salt zero.
+func ParseName(name string) (ID, bool) {
+	digits, role, _ := strings.Cut(name, ".")
+	number, err := strconv.ParseUint(digits, 10, 63)
+	id := ID{Number: number, Role: Role(role)}
+	known := id.Role == Data || id.Role == Log || id.Role == Footer || id.Role == Manifest
+	return id, err == nil && known && id.Name() == name
+}
+
+func (id ID) damaged(offset int64, what string) error {
+	return fmt.Errorf("%w: file %s, offset %d: %s", ErrDamaged, id.Name(), offset, what)
+}
+
+// readAt fills p. A file that ends too soon is damaged.
+func (id ID) readAt(r io.ReaderAt, p []byte, offset int64) error {
+	n, err := r.ReadAt(p, offset)
+	switch {
+	case n == len(p):
+		return nil
+	case errors.Is(err, io.EOF):
+		return id.damaged(offset+int64(n), "the file is cut short")
+	default:
+		return fmt.Errorf("read %s: %w", id.Name(), err)
+	}
+}
+
+// putHeader fills p with the file header and its padding.
+func (id ID) putHeader(p []byte) {
+	clear(p)
+	copy(p, magic)
+	le.PutUint32(p[8:], Version)
+	le.PutUint32(p[12:], id.Salt)
+	le.PutUint64(p[16:], id.Number)
+	le.PutUint32(p[60:], crc32.Checksum(p[:60], castagnoli))
+}
+
+// readHeader checks the file's header and returns the salt in it.
+func (id ID) readHeader(r io.ReaderAt) (uint32, error) {
+	p := make([]byte, fileHeaderBytes)
+	if err := id.readAt(r, p, 0); err != nil {
+		return 0, err
+	}
+	if !bytes.HasPrefix(p, []byte(magic)) || le.Uint32(p[60:]) != crc32.Checksum(p[:60], castagnoli) {
+		return 0, id.damaged(0, "bad file header")
+	}
+	if version := le.Uint32(p[8:]); version != Version {
+		return 0, fmt.Errorf("file %s has format version %d and this build reads version %d: %w",
+			id.Name(), version, Version, ErrUnsupported)
+	}
+	if codec, cipher := p[24], p[25]; codec != 0 || cipher != 0 {
+		return 0, fmt.Errorf("file %s uses codec %d and cipher %d: %w", id.Name(), codec, cipher, ErrUnsupported)
+	}
+	if le.Uint64(p[16:]) != id.Number {
+		return 0, id.damaged(0, "the header is another file's")
+	}
+	return le.Uint32(p[12:]), nil
+}
+
+func roundUp(n, multiple int64) int64 { return (n + multiple - 1) / multiple * multiple }

@@ -1,0 +1,97 @@
+package datafile
+
+import (
+	"hash/crc32"
+	"io"
+)
+
+const (
+	// BlockBytes is the size of a volume's blocks.
+	BlockBytes = 4096
+	// RecordAlignment divides the offset of every record.
+	RecordAlignment = 32
+	// BlockRecordBytes is the distance from one block record to the next.
+	BlockRecordBytes = recordHeaderBytes + BlockBytes
+
+	recordHeaderBytes = 32
+	// maxPayloadBytes bounds what reading one record may allocate.
+	maxPayloadBytes = 1 << 30
+)
+
+type recordKind uint8
+
+const (
+	kindBlock recordKind = iota + 1
+	kindSummary
+	kindMark
+	kindFooter
+	kindDocument
+)
+
+// record is a decoded record header.
+type record struct {
+	payloadCRC uint32
+	length     uint32
+	kind       recordKind
+	address    uint64
+	seq        uint64
+}
+
+// headerCRC ties a record header to one offset of one file.
+func (id ID) headerCRC(header []byte, offset int64) uint32 {
+	return crc32.Update(id.Salt^uint32(offset/RecordAlignment), castagnoli, header[4:recordHeaderBytes])
+}
+
+// putRecord writes into p the header of the record that will lie at offset.
+func (id ID) putRecord(p []byte, offset int64, kind recordKind, address, seq uint64, payload []byte) {
+	le.PutUint32(p[4:], crc32.Checksum(payload, castagnoli))
+	le.PutUint32(p[8:], uint32(len(payload)))
+	le.PutUint32(p[12:], uint32(kind))
+	le.PutUint64(p[16:], address)
+	le.PutUint64(p[24:], seq)
+	le.PutUint32(p, id.headerCRC(p, offset))
+}
+
+// parseRecord decodes the record header in p, which was read at offset.
+func (id ID) parseRecord(p []byte, offset int64) (record, bool) {
+	r := record{
+		payloadCRC: le.Uint32(p[4:]),
+		length:     le.Uint32(p[8:]),
+		kind:       recordKind(p[12]),
+		address:    le.Uint64(p[16:]),
+		seq:        le.Uint64(p[24:]),
+	}
+	return r, r.kind != 0 && r.length <= maxPayloadBytes && le.Uint32(p) == id.headerCRC(p, offset)
+}
+
+// readRecord reads and verifies the record at offset.
+func (id ID) readRecord(r io.ReaderAt, offset int64) (record, []byte, error) {
+	header := make([]byte, recordHeaderBytes)
+	if err := id.readAt(r, header, offset); err != nil {
+		return record{}, nil, err
+	}
+	rec, ok := id.parseRecord(header, offset)
+	if !ok {
+		return record{}, nil, id.damaged(offset, "bad record header")
+	}
+	payload := make([]byte, rec.length)
+	if err := id.readAt(r, payload, offset+recordHeaderBytes); err != nil {
+		return record{}, nil, err
+	}
+	if crc32.Checksum(payload, castagnoli) != rec.payloadCRC {
+		return record{}, nil, id.damaged(offset, "bad record checksum")
+	}
+	return rec, payload, nil
+}
+
+// Block returns the data of the block record at the start of p, which was read
+// at offset, if it is intact and is that very version of that very block.
+func (id ID) Block(p []byte, offset int64, block, seq uint64) ([]byte, bool) {
+	rec, ok := id.parseRecord(p, offset)
+	data := p[recordHeaderBytes:BlockRecordBytes]
+	if !ok || rec.kind != kindBlock || rec.address != block || rec.seq != seq ||
+		rec.payloadCRC != crc32.Checksum(data, castagnoli) {
+		return nil, false
+	}
+	return data, true
+}
