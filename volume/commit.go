@@ -1,0 +1,77 @@
+package volume
+
+import (
+	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/internal/wal"
+)
+
+func (d *disk) commit() error {
+	d.mu.Lock()
+	changes, closed := d.changes, d.closed
+	d.mu.Unlock()
+	if closed {
+		return ErrClosed
+	}
+	return d.log.Commit(changes)
+}
+
+// Persist implements wal.Source. A few changes go to the log. Many go straight
+// to a data file, so that streamed data is written once.
+func (d *disk) Persist(appendToLog wal.Append) (uint64, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.drain.stopped {
+		return 0, ErrClosed
+	}
+	changes := d.changes
+	if d.logChanges(appendToLog) {
+		return changes, nil
+	}
+	return changes, d.drainAll()
+}
+
+// logChanges tries to log what the generations hold and the log lacks, oldest
+// first, so that a crash keeps a prefix. It drops mu meanwhile.
+func (d *disk) logChanges(appendToLog wal.Append) bool {
+	var pending []*generation
+	blocks := 0
+	for _, g := range d.generations(make([]*generation, 0, maxFrozen+2)) {
+		if g.logFailed {
+			return false
+		}
+		if g.logged < len(g.blocks) || len(g.unloggedTrims) > 0 {
+			pending = append(pending, g)
+			blocks += len(g.blocks) - g.logged
+		}
+	}
+	if len(pending) == 0 {
+		return true
+	}
+	if blocks > d.shared.maxLogBlocks {
+		return false
+	}
+	batches := make([]datafile.Batch, len(pending))
+	for i, g := range pending {
+		seq := g.seq
+		if g == d.active {
+			d.seq++
+			seq = d.seq
+		}
+		batches[i] = g.batch(seq, g.unloggedTrims, g.logged)
+		g.logged, g.unloggedTrims = len(g.blocks), nil
+		g.readers++
+	}
+
+	d.mu.Unlock()
+	err := appendToLog(batches...)
+	if err != nil {
+		d.logger.Warn("cannot write the log; committing to a data file instead", "error", err)
+	}
+	d.mu.Lock()
+	for _, g := range pending {
+		g.readers--
+		g.logFailed = err != nil
+		d.release(g)
+	}
+	return err == nil
+}

@@ -1,0 +1,181 @@
+package volume
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+
+	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/internal/dirindex"
+)
+
+const (
+	// fetchBlocks is the most that one store read brings.
+	fetchBlocks = 64
+	// maxWarmBlocks is the longest read that is cached though the operating
+	// system had it: for longer ones the copy costs more than a hit saves.
+	maxWarmBlocks = 4
+	// maxDamagedRanges bounds what Info reports. The log names every range.
+	maxDamagedRanges = 1024
+)
+
+var fetchBuffers = sync.Pool{New: func() any { return new([fetchBlocks * datafile.BlockRecordBytes]byte) }}
+
+// span is consecutive blocks whose records are consecutive in one file.
+type span struct {
+	file         storedFile
+	at           dirindex.Location
+	block, count uint64
+}
+
+func (s span) skip(n uint64) span { return span{s.file, s.at.Skip(n), s.block + n, s.count - n} }
+
+func (s span) key() cacheKey { return cacheKey{s.file.cacheID, s.at.Offset} }
+
+// read fills p, which is not empty, as of one instant.
+func (d *disk) read(p []byte, off int64, wait bool) error {
+	d.mu.Lock()
+	if d.closed {
+		d.mu.Unlock()
+		return ErrClosed
+	}
+	first, end := blocksOf(off, int64(len(p)))
+	spans, hits := d.plan(make([]span, 0, 4), first, end, p, off)
+	d.followStream(off, int64(len(p)))
+	d.mu.Unlock()
+	for _, s := range spans {
+		if err := d.load(s, p, off, wait); err != nil {
+			return err
+		}
+	}
+	if hits > 0 {
+		d.traffic.writeCacheHits.Add(hits)
+	}
+	d.traffic.readBytes.Add(int64(len(p)))
+	return nil
+}
+
+// plan appends the spans of [first, end) that only the store has. It fills in the
+// rest of p, which lies at off, unless p is nil. The caller holds mu.
+func (d *disk) plan(spans []span, first, end uint64, p []byte, off int64) (_ []span, hits int64) {
+	var at dirindex.Location
+	var stored uint64 // blocks left in the index's run at at
+	for block := first; block < end; block++ {
+		if stored > 1 {
+			at, stored = at.Skip(1), stored-1
+		} else {
+			at, stored = d.index.Get(block)
+		}
+		page, changed := d.cached(block)
+		last := len(spans) - 1
+		switch {
+		case (changed || stored == 0) && p == nil:
+		case page != nil:
+			part, within := overlap(p, off, block)
+			copy(part, page[within:])
+			hits++
+		case changed || stored == 0:
+			part, _ := overlap(p, off, block)
+			clear(part)
+		case last >= 0 && spans[last].block+spans[last].count == block && spans[last].at.Skip(spans[last].count) == at:
+			spans[last].count++
+		default:
+			spans = append(spans, span{file: d.files[at.File], at: at, block: block, count: 1})
+		}
+	}
+	return spans, hits
+}
+
+// load copies a span into p, which lies at off, from the read cache or the store.
+// If p is nil it only fills the cache.
+func (d *disk) load(s span, p []byte, off int64, wait bool) error {
+	for s.count > 0 {
+		var part []byte
+		var within int64
+		if p != nil {
+			part, within = overlap(p, off, s.block)
+		}
+		if d.shared.readCache.get(s.key(), part, within) {
+			if p != nil {
+				d.traffic.readCacheHits.Add(1)
+			}
+			s = s.skip(1)
+			continue
+		}
+		piece := s
+		piece.count = min(s.count, fetchBlocks)
+		if err := d.fetch(piece, p, off, wait); err != nil {
+			return err
+		}
+		s = s.skip(piece.count)
+	}
+	return nil
+}
+
+// fetch is load with one read from the store.
+func (d *disk) fetch(s span, p []byte, off int64, wait bool) error {
+	buffer := fetchBuffers.Get().(*[fetchBlocks * datafile.BlockRecordBytes]byte)
+	defer fetchBuffers.Put(buffer)
+	records := buffer[:s.count*datafile.BlockRecordBytes]
+	warm := s.file.Reader.TryReadAt(records, s.at.Offset)
+	if !warm {
+		d.noteColdRead()
+		if !wait {
+			return errWouldWait
+		}
+		n, err := s.file.Reader.ReadAt(records, s.at.Offset)
+		if n < len(records) && !errors.Is(err, io.EOF) {
+			return fmt.Errorf("read %s: %w", s.file.Name(), err)
+		}
+		clear(records[n:]) // what was cut off fails its checksum
+	}
+	if p == nil {
+		d.traffic.readAheadBlocks.Add(int64(s.count))
+	} else {
+		d.traffic.readCacheMisses.Add(int64(s.count))
+	}
+
+	// Only what was slow to get, or was asked for, is worth an eviction.
+	evict := !warm || p == nil
+	keep := evict || s.count <= maxWarmBlocks
+	var damage error
+	for ; s.count > 0; s, records = s.skip(1), records[datafile.BlockRecordBytes:] {
+		data, ok := s.file.Block(records, s.at.Offset, s.block, s.at.Seq)
+		switch {
+		case !ok && !wait:
+			return errWouldWait // the attempt that may wait will report it
+		case !ok:
+			if err := d.reportDamage(s); damage == nil {
+				damage = err
+			}
+			continue
+		case p != nil:
+			part, within := overlap(p, off, s.block)
+			copy(part, data[within:])
+		}
+		if keep {
+			d.shared.readCache.put(s.key(), data, evict)
+		}
+	}
+	return damage
+}
+
+// reportDamage records that the first block of s failed its check.
+func (d *disk) reportDamage(s span) error {
+	d.traffic.damagedReads.Add(1)
+	d.mu.Lock()
+	_, known := d.damaged.covering(s.block)
+	_, changed := d.cached(s.block)
+	if at, _ := d.index.Get(s.block); !changed && at == s.at && len(d.damaged) < maxDamagedRanges {
+		d.damaged.add(blockRange{s.block, s.block + 1})
+	}
+	d.mu.Unlock()
+	r := d.bytesOf(blockRange{s.block, s.block + 1})
+	err := fmt.Errorf("%w: %d bytes at offset %d (file %s, offset %d); overwrite them or restore the file from a backup",
+		ErrDamaged, r.Length, r.Offset, s.file.Name(), s.at.Offset)
+	if !known {
+		d.logger.Error("a block failed its checksum", "error", err)
+	}
+	return err
+}

@@ -1,0 +1,165 @@
+// Package volume keeps thin, crash-safe virtual disks in append-only files.
+//
+// Open a Catalog on a directory, Create a volume and Attach to it. A Volume
+// promises:
+//
+//   - What was written before Commit returned survives a crash or a power loss.
+//   - After a crash it is exactly what it was at one instant, at or after the
+//     last Commit. A trim, or a write of at most 1 MiB, is never split.
+//   - Every stored byte is verified when read. Damage gives ErrDamaged, never
+//     other data.
+package volume
+
+import (
+	"fmt"
+	"io"
+	"sync/atomic"
+
+	"github.com/varve-storage/varve/internal/datafile"
+)
+
+const (
+	// BlockSize is the unit of storage. Any offset and length will do, but
+	// writing part of a block has to read the rest.
+	BlockSize = datafile.BlockBytes
+	// MaxSize is the largest size of a volume: 1 PiB.
+	MaxSize int64 = 1 << 50
+
+	// pieceBytes is how much is read or written under one hold of a disk's lock.
+	pieceBytes = 1 << 20
+)
+
+// Volume is one client's handle on a volume. All handles on a volume see the
+// same data. It is safe for concurrent use.
+type Volume struct {
+	catalog *Catalog
+	disk    *disk
+	client  string
+	closed  atomic.Bool
+}
+
+// Size returns the volume's size in bytes.
+func (v *Volume) Size() int64 { return v.disk.size }
+
+// ReadAt implements io.ReaderAt. Space that was never written reads as zeros.
+func (v *Volume) ReadAt(p []byte, off int64) (n int, err error) {
+	wanted := len(p)
+	if off >= 0 && int64(wanted) > v.Size()-off {
+		off = min(off, v.Size())
+		p = p[:v.Size()-off]
+	}
+	if n, err = v.inPieces(p, off, v.disk.read); err == nil && n < wanted {
+		err = io.EOF
+	}
+	return n, err
+}
+
+// WriteAt implements io.WriterAt. The data is durable after the next Commit, or
+// within seconds without one. A write that passes the end writes nothing.
+func (v *Volume) WriteAt(p []byte, off int64) (int, error) {
+	return v.inPieces(p, off, v.disk.write)
+}
+
+func (v *Volume) inPieces(p []byte, off int64, do func(p []byte, off int64, wait bool) error) (n int, err error) {
+	if err := v.check(off, int64(len(p))); err != nil {
+		return 0, err
+	}
+	for n < len(p) {
+		piece := p[n:min(n+pieceBytes, len(p))]
+		if err := do(piece, off+int64(n), true); err != nil {
+			return n, v.disk.named(err)
+		}
+		n += len(piece)
+	}
+	return n, nil
+}
+
+// TryReadAt fills p if that needs no wait for the store, and reports whether it
+// did. If not, ReadAt gives the data or the reason.
+func (v *Volume) TryReadAt(p []byte, off int64) bool {
+	return v.mayTry(p, off) && v.disk.read(p, off, false) == nil
+}
+
+// TryWriteAt writes p if that needs no wait for the store, and reports whether it
+// did. If not, nothing has changed, and WriteAt will wait or give the reason.
+func (v *Volume) TryWriteAt(p []byte, off int64) bool {
+	return v.mayTry(p, off) && v.disk.write(p, off, false) == nil
+}
+
+func (v *Volume) mayTry(p []byte, off int64) bool {
+	return len(p) > 0 && len(p) <= pieceBytes && v.check(off, int64(len(p))) == nil
+}
+
+// Trim makes a range read as zeros, and unmaps the whole blocks in it.
+func (v *Volume) Trim(off, length int64) error {
+	if err := v.check(off, length); err != nil || length == 0 {
+		return err
+	}
+	return v.disk.named(v.disk.change(nil, off, length, true))
+}
+
+// Commit makes every write and trim that has returned, on any handle, durable as
+// one atomic step. After an error the data stays cached, and Commit may be tried
+// again.
+func (v *Volume) Commit() error {
+	if err := v.check(0, 0); err != nil {
+		return err
+	}
+	return v.disk.named(v.disk.commit())
+}
+
+// Prefetch reads a range into the read cache, or as much of its start as a
+// quarter of the cache holds.
+func (v *Volume) Prefetch(off, length int64) error {
+	if err := v.check(off, length); err != nil {
+		return err
+	}
+	return v.disk.named(v.disk.prefetch(off, min(length, v.disk.shared.readCache.limitBytes/4)))
+}
+
+// Extent describes the start of a range that is not empty: its first n bytes are
+// all allocated, or all unallocated and zero. The next extent may be alike.
+func (v *Volume) Extent(off, length int64) (n int64, allocated bool, err error) {
+	if err := v.check(off, length); err != nil || length == 0 {
+		return 0, false, err
+	}
+	first, end := blocksOf(off, length)
+	end, allocated, err = v.disk.extent(first, end)
+	if err != nil {
+		return 0, false, v.disk.named(err)
+	}
+	return min(offsetOf(end)-off, length), allocated, nil
+}
+
+// Close detaches the handle. It does not commit; closing the catalog does.
+func (v *Volume) Close() error {
+	if v.closed.Swap(true) {
+		return v.disk.named(ErrClosed)
+	}
+	v.catalog.detach(v)
+	return nil
+}
+
+func (v *Volume) check(off, length int64) error {
+	if v.closed.Load() {
+		return v.disk.named(ErrClosed)
+	}
+	if off < 0 || length < 0 || length > v.Size()-off {
+		return v.disk.named(fmt.Errorf("%w: %d bytes at offset %d, and the size is %d", ErrOutOfRange, length, off, v.Size()))
+	}
+	return nil
+}
+
+// blocksOf returns the blocks [first, end) that a range of bytes touches.
+func blocksOf(off, length int64) (first, end uint64) {
+	return uint64(off) / BlockSize, uint64(off+length+BlockSize-1) / BlockSize
+}
+
+func offsetOf(block uint64) int64 { return int64(block) * BlockSize }
+
+// overlap returns the part of p, which lies at off, that is in block, and where
+// in the block that part starts.
+func overlap(p []byte, off int64, block uint64) (part []byte, within int64) {
+	start := offsetOf(block) - off
+	return p[max(start, 0):min(start+BlockSize, int64(len(p)))], max(-start, 0)
+}

@@ -1,0 +1,165 @@
+package volume
+
+import (
+	"time"
+
+	"github.com/varve-storage/varve/internal/dirindex"
+)
+
+// maxFrozen is how many generations may wait for the store before writers do.
+const maxFrozen = 2
+
+// edge is a block that a change covers only in part, so that the rest of its
+// content has to be known.
+type edge struct {
+	block   uint64
+	fetched []byte            // content read from the store, if that was needed
+	from    dirindex.Location // where it was read
+}
+
+func (d *disk) write(p []byte, off int64, wait bool) error {
+	err := d.change(p, off, int64(len(p)), wait)
+	if err == nil {
+		d.traffic.writtenBytes.Add(int64(len(p)))
+	}
+	return err
+}
+
+// change atomically writes p, or trims if p is nil, over a range that is not empty.
+func (d *disk) change(p []byte, off, length int64, wait bool) error {
+	first, end := blocksOf(off, length)
+	whole := blockRange{first, end}
+	edges := make([]edge, 0, 2)
+	if off%BlockSize != 0 {
+		edges = append(edges, edge{block: first})
+		whole.first++
+	}
+	if (off+length)%BlockSize != 0 && off+length != d.size && whole.first < end {
+		edges = append(edges, edge{block: end - 1})
+		whole.end--
+	}
+	slots := len(edges)
+	if p != nil {
+		slots = int(end - first)
+	}
+
+	var reserved []*slab
+	defer func() { d.shared.slabs.give(reserved) }()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	// Each step that has to wait drops the lock, and all is checked again.
+	for ready := false; !ready; {
+		if d.closed {
+			return ErrClosed
+		}
+		var err error
+		if ready, err = d.fetchEdges(edges, wait); ready {
+			ready, err = d.makeRoom(slots, &reserved, wait)
+		}
+		if err != nil {
+			return err
+		}
+	}
+
+	g := d.active
+	if g.empty() {
+		g.since = time.Now()
+	}
+	d.changes++
+	for _, e := range edges {
+		d.changeEdge(e, p, off, length)
+	}
+	if whole.first == whole.end {
+		return nil
+	}
+	if len(d.damaged) > 0 {
+		d.damaged.remove(whole)
+	}
+	if p == nil {
+		g.trim(whole)
+		return nil
+	}
+	for block := whole.first; block < whole.end; block++ {
+		page := g.writable(block)
+		clear(page[copy(page, p[offsetOf(block)-off:]):]) // the volume may end within the block
+	}
+	return nil
+}
+
+// changeEdge merges a change with the rest of a block. The caller holds mu.
+func (d *disk) changeEdge(e edge, p []byte, off, length int64) {
+	old, changed := d.cached(e.block)
+	if _, stored := d.index.Get(e.block); !changed && stored > 0 {
+		old = e.fetched
+	}
+	if old == nil && p == nil {
+		return
+	}
+	page := d.active.writable(e.block)
+	clear(page[copy(page, old):])
+	start := offsetOf(e.block)
+	part := page[max(off-start, 0):min(off+length-start, BlockSize)]
+	if p == nil {
+		clear(part)
+	} else {
+		copy(part, p[max(start-off, 0):])
+	}
+}
+
+// fetchEdges reports whether the edges' content is at hand. If not, it drops mu
+// and fetches one.
+func (d *disk) fetchEdges(edges []edge, wait bool) (bool, error) {
+	for i := range edges {
+		e := &edges[i]
+		if _, changed := d.cached(e.block); changed {
+			continue
+		}
+		at, stored := d.index.Get(e.block)
+		if stored == 0 || (e.fetched != nil && e.from == at) {
+			continue
+		}
+		s := span{file: d.files[at.File], at: at, block: e.block, count: 1}
+		d.mu.Unlock()
+		e.fetched, e.from = make([]byte, BlockSize), at
+		err := d.load(s, e.fetched, offsetOf(e.block), wait)
+		d.mu.Lock()
+		return false, err
+	}
+	return true, nil
+}
+
+// makeRoom reports whether the active generation can take a change that needs
+// that many slots. If not, it drops mu and waits for one thing that is lacking.
+func (d *disk) makeRoom(slots int, reserved *[]*slab, wait bool) (ready bool, err error) {
+	g := d.active
+	full := !g.empty() && (len(g.blocks)+slots > d.shared.generationBlocks || len(g.trims) >= maxGenerationTrims)
+	if d.drain.err != nil || (full && len(d.frozen) >= maxFrozen) {
+		if !wait {
+			return false, errWouldWait
+		}
+		return false, d.awaitDrain(d.frozen[0].seq)
+	}
+	if full {
+		d.freeze()
+		g = d.active
+	}
+	if slots <= g.freeSlots() {
+		return true, nil
+	}
+	lacking := slabsFor(slots - g.freeSlots())
+	if len(*reserved) > 0 {
+		g.slabs, *reserved = append(g.slabs, (*reserved)[:lacking]...), (*reserved)[lacking:]
+		return true, nil
+	}
+	if g.slabs, ready = d.shared.slabs.tryTake(g.slabs, lacking); ready {
+		return true, nil
+	}
+	if !wait {
+		return false, errWouldWait
+	}
+	// Reserve enough for any generation, so as never to wait twice.
+	d.mu.Unlock()
+	*reserved, err = d.shared.slabs.take(slabsFor(slots))
+	d.mu.Lock()
+	return false, err
+}
