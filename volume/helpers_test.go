@@ -1,0 +1,148 @@
+package volume
+
+import (
+	"bytes"
+	"flag"
+	"log/slog"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"github.com/varve-storage/varve/internal/store"
+)
+
+var (
+	firstSeed = flag.Uint64("seed", 1, "first seed of the random tests")
+	seedCount = flag.Uint64("seeds", 4, "how many seeds each random test runs")
+)
+
+func eachSeed(t *testing.T, run func(t *testing.T, seed uint64, rng *rand.Rand)) {
+	for seed := *firstSeed; seed < *firstSeed+*seedCount; seed++ {
+		t.Run("", func(t *testing.T) {
+			t.Logf("seed %d", seed)
+			run(t, seed, rand.New(rand.NewPCG(seed, 0)))
+		})
+	}
+}
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// tiny makes generations and files so small that a few writes go through every state.
+func tiny(s *shared) {
+	s.generationBlocks, s.maxLogBlocks = 24, 8
+	s.logFileBytes, s.dataFileBytes = 40<<10, 200<<10
+}
+
+// open opens a catalog with small caches and with no timer that commits.
+func open(t testing.TB, s store.Store, tune ...func(*shared)) *Catalog {
+	t.Helper()
+	shared, err := newShared(Options{
+		ReadCacheBytes: 128 << 10, WriteCacheBytes: MinWriteCacheBytes, Logger: slog.New(slog.DiscardHandler),
+	})
+	must(t, err)
+	shared.maxCacheAge = time.Hour
+	for _, f := range tune {
+		f(shared)
+	}
+	c, err := openCatalog(s, shared)
+	must(t, err)
+	return c
+}
+
+// closeCatalog closes c, and checks that no cache memory was lost track of.
+func closeCatalog(t testing.TB, c *Catalog) {
+	t.Helper()
+	must(t, c.Close())
+	if used := c.Stats().WriteCacheBytes; used != 0 {
+		t.Fatalf("%d bytes of write cache are in use after Close", used)
+	}
+}
+
+func attach(t testing.TB, c *Catalog, name string) *Volume {
+	t.Helper()
+	v, err := c.Attach(name, "test")
+	must(t, err)
+	return v
+}
+
+func create(t testing.TB, c *Catalog, name string, size int64) *Volume {
+	t.Helper()
+	must(t, c.Create(name, size))
+	return attach(t, c, name)
+}
+
+func write(t testing.TB, v *Volume, p []byte, off int64) {
+	t.Helper()
+	_, err := v.WriteAt(p, off)
+	must(t, err)
+}
+
+func read(t testing.TB, v *Volume, off, length int64) []byte {
+	t.Helper()
+	p := fill(0xee, length)
+	_, err := v.ReadAt(p, off)
+	must(t, err)
+	return p
+}
+
+func expect(t testing.TB, v *Volume, off int64, want []byte) {
+	t.Helper()
+	got := read(t, v, off, int64(len(want)))
+	if bytes.Equal(got, want) {
+		return
+	}
+	for i := range got {
+		if got[i] != want[i] {
+			t.Fatalf("byte %d is %#x, want %#x", off+int64(i), got[i], want[i])
+		}
+	}
+}
+
+func drain(t testing.TB, v *Volume) {
+	t.Helper()
+	v.disk.mu.Lock()
+	err := v.disk.drainAll()
+	v.disk.mu.Unlock()
+	must(t, err)
+}
+
+func fill(b byte, n int64) []byte { return bytes.Repeat([]byte{b}, int(n)) }
+
+// op is a write, or a trim if data is nil.
+type op struct {
+	off, length int64
+	data        []byte
+}
+
+func randomOp(rng *rand.Rand, size int64) op {
+	o := op{off: rng.Int64N(size), length: 1 + rng.Int64N([]int64{600, 9000, 9000, 70000}[rng.IntN(4)])}
+	if rng.IntN(2) == 0 {
+		o.off, o.length = o.off&^(BlockSize-1), (o.length+BlockSize-1)&^(BlockSize-1)
+	}
+	o.length = min(o.length, size-o.off)
+	if rng.IntN(5) > 0 {
+		o.data = make([]byte, o.length)
+		_, _ = rand.NewChaCha8([32]byte{byte(rng.Uint32()), byte(rng.Uint32()), byte(rng.Uint32())}).Read(o.data)
+	}
+	return o
+}
+
+func (o op) onModel(model []byte) {
+	clear(model[o.off:][:o.length])
+	copy(model[o.off:], o.data)
+}
+
+func (o op) onVolume(v *Volume) (err error) {
+	switch {
+	case o.data == nil:
+		err = v.Trim(o.off, o.length)
+	case !v.TryWriteAt(o.data, o.off):
+		_, err = v.WriteAt(o.data, o.off)
+	}
+	return err
+}
