@@ -1,0 +1,106 @@
+package local
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+
+	"github.com/varve-storage/varve/internal/store"
+)
+
+type dir struct {
+	store  *Store
+	key    string // in store.owners
+	path   string
+	fenced atomic.Bool
+	logs   sync.Map // names of the files created as store.Log
+}
+
+// toChange returns the path of a file that the caller is about to change.
+func (d *dir) toChange(name string) (string, error) {
+	if d.fenced.Load() {
+		return "", store.ErrFenced
+	}
+	return filepath.Join(d.path, name), store.CheckName(name)
+}
+
+func (d *dir) Create(name string, usage store.Usage) (store.Writer, error) {
+	path, err := d.toChange(name)
+	if err != nil {
+		return nil, err
+	}
+	w := &writer{dir: d, usage: usage}
+	flags := os.O_WRONLY | os.O_CREATE | os.O_EXCL
+	if usage == store.Log {
+		if w.filled = d.store.spares.take(path); w.filled > 0 {
+			flags = os.O_WRONLY
+		}
+	}
+	if w.file, err = os.OpenFile(path, flags, fileMode); err != nil {
+		return nil, d.store.explain(err)
+	}
+	if usage == store.Log {
+		d.logs.Store(name, true)
+	}
+	return w, nil
+}
+
+func (d *dir) Open(name string) (store.Reader, error) {
+	if err := store.CheckName(name); err != nil {
+		return nil, err
+	}
+	r := &reader{store: d.store, path: filepath.Join(d.path, name)}
+	if err := r.reopen(); err != nil {
+		return nil, err
+	}
+	return r, nil
+}
+
+func (d *dir) Settle(name string) error {
+	path, err := d.toChange(name)
+	if err != nil {
+		return err
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	err = f.Sync()
+	// A sync that failed in a dead process leaves pages that look clean and are
+	// not on the disk.
+	dropCache(f)
+	return errors.Join(err, f.Close())
+}
+
+func (d *dir) List() ([]string, error) { return readNames(d.path, false) }
+
+func (d *dir) Remove(name string) error {
+	path, err := d.toChange(name)
+	if err != nil {
+		return err
+	}
+	if _, log := d.logs.LoadAndDelete(name); !log || !d.store.spares.keep(path) {
+		err = os.Remove(path)
+	}
+	// Sync even if the file is gone: an earlier call may have failed half way.
+	if syncErr := syncPath(d.path); syncErr != nil {
+		return syncErr
+	}
+	return err
+}
+
+func (d *dir) Destroy() error {
+	d.store.mu.Lock()
+	defer d.store.mu.Unlock()
+	if d.fenced.Load() {
+		return store.ErrFenced
+	}
+	if err := os.Remove(d.path); err != nil {
+		return err
+	}
+	d.fenced.Store(true)
+	delete(d.store.owners, d.key)
+	return syncPath(filepath.Dir(d.path))
+}

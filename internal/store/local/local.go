@@ -1,0 +1,177 @@
+// Package local is a store in a directory of this machine. A lock on the root
+// keeps other processes out, which is its fence between servers.
+package local
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strconv"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/varve-storage/varve/internal/store"
+)
+
+const (
+	dirMode  = 0o700
+	fileMode = 0o600
+)
+
+// Store implements store.Store.
+type Store struct {
+	root        string
+	lock        *os.File
+	inMemory    bool // the file system never waits for a disk
+	spares      spares
+	descriptors descriptors
+
+	mu     sync.Mutex      // guards owners
+	owners map[string]*dir // nil once closed
+}
+
+// Open opens the store at path, creating it if need be.
+func Open(path string) (*Store, error) {
+	root, err := filepath.Abs(path)
+	if err == nil {
+		err = makeDirs(root)
+	}
+	var lock *os.File
+	if err == nil {
+		lock, err = os.OpenFile(filepath.Join(root, ".lock"), os.O_RDWR|os.O_CREATE, fileMode)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("open the store: %w; choose a directory that this user can write to", err)
+	}
+	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
+		_ = lock.Close()
+		if errors.Is(err, unix.EWOULDBLOCK) {
+			return nil, fmt.Errorf("the store %s is in use by %s: stop it, or choose another store", root, holder(lock.Name()))
+		}
+		return nil, fmt.Errorf("lock the store %s: %w; choose a file system that has flock", root, err)
+	}
+	// The pid is only for the message above, and a full disk may have no room for it.
+	_, _ = lock.WriteAt(fmt.Appendf(nil, "%-10d\n", os.Getpid()), 0)
+
+	s := &Store{root: root, lock: lock, inMemory: inMemory(root), owners: map[string]*dir{}}
+	s.descriptors.limit = descriptorLimit()
+	s.spares.root = root
+	s.spares.drop()
+	return s, nil
+}
+
+func holder(lockPath string) string {
+	var pid int
+	content, _ := os.ReadFile(lockPath)
+	if _, err := fmt.Sscan(string(content), &pid); err != nil {
+		return "another process"
+	}
+	return "another process (pid " + strconv.Itoa(pid) + ")"
+}
+
+// Own implements store.Store.
+func (s *Store) Own(path string) (store.Dir, error) {
+	if err := store.CheckPath(path); err != nil {
+		return nil, err
+	}
+	d := &dir{store: s, key: path, path: filepath.Join(s.root, path)}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.owners == nil {
+		return nil, store.ErrFenced
+	}
+	if previous := s.owners[path]; previous != nil {
+		previous.fenced.Store(true)
+	}
+	err := os.MkdirAll(d.path, dirMode)
+	// A process that died may have left any of these unsynced.
+	for p := d.path; err == nil; p = filepath.Dir(p) {
+		if err = syncPath(p); p == s.root {
+			break
+		}
+	}
+	if err != nil {
+		return nil, s.explain(err)
+	}
+	s.owners[path] = d
+	return d, nil
+}
+
+// Dirs implements store.Store.
+func (s *Store) Dirs(parent string) ([]string, error) {
+	if err := store.CheckPath(parent); err != nil {
+		return nil, err
+	}
+	names, err := readNames(filepath.Join(s.root, parent), true)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	return names, err
+}
+
+// Space implements store.Store.
+func (s *Store) Space() (totalBytes, freeBytes int64, err error) {
+	var stat unix.Statfs_t
+	if err := unix.Statfs(s.root, &stat); err != nil {
+		return 0, 0, fmt.Errorf("statfs %s: %w", s.root, err)
+	}
+	return int64(stat.Blocks * uint64(stat.Bsize)), int64(stat.Bavail * uint64(stat.Bsize)), nil
+}
+
+// Close implements store.Store.
+func (s *Store) Close() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, d := range s.owners {
+		d.fenced.Store(true)
+	}
+	s.owners = nil
+	s.spares.drop()
+	return s.lock.Close()
+}
+
+// explain makes every kind of fullness ErrNoSpace, and gives up the spare files then.
+func (s *Store) explain(err error) error {
+	if errors.Is(err, unix.EDQUOT) {
+		err = fmt.Errorf("%w (%w)", store.ErrNoSpace, err)
+	}
+	if errors.Is(err, store.ErrNoSpace) {
+		s.spares.drop()
+	}
+	return err
+}
+
+// makeDirs durably creates a directory and its missing parents.
+func makeDirs(path string) error {
+	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := makeDirs(filepath.Dir(path)); err != nil {
+		return err
+	}
+	if err := os.Mkdir(path, dirMode); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return syncPath(filepath.Dir(path))
+}
+
+func syncPath(path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Sync(), f.Close())
+}
+
+func readNames(path string, dirs bool) (names []string, err error) {
+	entries, err := os.ReadDir(path)
+	for _, e := range entries {
+		if e.IsDir() == dirs && store.CheckName(e.Name()) == nil {
+			names = append(names, e.Name())
+		}
+	}
+	return names, err
+}

@@ -1,0 +1,137 @@
+package local
+
+import (
+	"container/list"
+	"io/fs"
+	"os"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+)
+
+// reader reads a file through a descriptor that may be closed between reads, as
+// a store can have more files than a process has descriptors.
+type reader struct {
+	store *Store
+	path  string
+	used  atomic.Bool   // since the clock hand last passed
+	place *list.Element // guarded by store.descriptors.mu
+
+	mu     sync.RWMutex // guards the rest, and is held to read
+	file   *os.File     // nil while evicted
+	fd     int
+	closed bool
+}
+
+func (r *reader) reopen() (err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.closed {
+		return fs.ErrClosed
+	}
+	if r.file != nil {
+		return nil
+	}
+	if r.file, err = os.Open(r.path); err != nil {
+		return err
+	}
+	r.fd = int(r.file.Fd())
+	r.used.Store(true)
+	r.store.descriptors.admit(r)
+	return nil
+}
+
+// hold returns with the file open and mu held for reading.
+func (r *reader) hold() error {
+	for {
+		if r.mu.RLock(); r.file != nil {
+			r.used.Store(true)
+			return nil
+		}
+		r.mu.RUnlock()
+		if err := r.reopen(); err != nil {
+			return err
+		}
+	}
+}
+
+func (r *reader) ReadAt(p []byte, off int64) (int, error) {
+	if err := r.hold(); err != nil {
+		return 0, err
+	}
+	defer r.mu.RUnlock()
+	return r.file.ReadAt(p, off)
+}
+
+func (r *reader) TryReadAt(p []byte, off int64) bool {
+	if !r.mu.TryRLock() {
+		return false
+	}
+	defer r.mu.RUnlock()
+	if r.file == nil || len(p) == 0 {
+		return false
+	}
+	r.used.Store(true)
+	if r.store.inMemory {
+		n, err := unix.Pread(r.fd, p, off)
+		return err == nil && n == len(p)
+	}
+	return readCached(r.fd, p, off)
+}
+
+func (r *reader) Size() (int64, error) {
+	info, err := os.Stat(r.path)
+	if err != nil {
+		return 0, err
+	}
+	return info.Size(), nil
+}
+
+func (r *reader) Close() (err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.closed = true; r.file != nil {
+		r.store.descriptors.forget(r)
+		err, r.file = r.file.Close(), nil
+	}
+	return err
+}
+
+// descriptors bounds the readers whose file is open, evicting by a clock.
+type descriptors struct {
+	limit int
+
+	mu   sync.Mutex // guards open
+	open list.List  // of *reader
+}
+
+// descriptorLimit leaves half of the process's descriptors to sockets and writers.
+func descriptorLimit() int {
+	limit := unix.Rlimit{Cur: 256}
+	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) // failing that, assume few
+	return int(min(limit.Cur/2, 1<<16))
+}
+
+func (d *descriptors) admit(r *reader) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for turns := 2 * d.open.Len(); turns > 0 && d.open.Len() >= d.limit; turns-- {
+		old := d.open.Front().Value.(*reader)
+		if old.used.Swap(false) || !old.mu.TryLock() {
+			d.open.MoveToBack(old.place)
+			continue
+		}
+		d.open.Remove(old.place)
+		_ = old.file.Close() // only read from
+		old.file = nil
+		old.mu.Unlock()
+	}
+	r.place = d.open.PushBack(r)
+}
+
+func (d *descriptors) forget(r *reader) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.open.Remove(r.place)
+}
