@@ -1,0 +1,100 @@
+package nbd
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+)
+
+// socketBufferBytes lets a Unix socket hold a few large requests. TCP tunes itself.
+const socketBufferBytes = 4 << 20
+
+// conn is one client's connection.
+type conn struct {
+	server   *Server
+	socket   net.Conn
+	client   string
+	alive    context.Context // its cause is why the connection ended
+	kill     context.CancelCauseFunc
+	done     chan struct{} // closed once no request of it can run any more
+	counters counters
+
+	// Set by the handshake.
+	export     string
+	device     Device
+	structured bool
+	metaExport *string // the export for which base:allocation was selected
+
+	// Used by the connection's own goroutine only.
+	input   []byte        // read from the socket
+	next    int           // where the unread part of input starts
+	arrived time.Duration // when input was last filled
+	output  []byte        // replies not yet sent
+
+	workers     sync.WaitGroup
+	requests    *semaphore.Weighted // running on workers
+	ownBytes    *semaphore.Weighted
+	sharedBytes *semaphore.Weighted
+
+	sendMu sync.Mutex // keeps replies whole on the socket
+}
+
+func newConn(s *Server, socket net.Conn) *conn {
+	c := &conn{
+		server: s, socket: socket, client: socket.RemoteAddr().String(), done: make(chan struct{}),
+		requests: semaphore.NewWeighted(maxRequests),
+		ownBytes: semaphore.NewWeighted(ownBytes), sharedBytes: semaphore.NewWeighted(maxConnectionBytes),
+	}
+	c.alive, c.kill = context.WithCancelCause(context.Background())
+	if unix, ok := socket.(*net.UnixConn); ok {
+		c.client = localPeer(unix)
+		_ = unix.SetWriteBuffer(socketBufferBytes) // a smaller one is only slower
+	}
+	return c
+}
+
+func (c *conn) serve() {
+	err := c.negotiate()
+	if err == nil {
+		c.server.logger.Info("NBD client attached", "client", c.client, "volume", c.export)
+		if err = c.transmit(); err != nil {
+			c.fail(err)
+		}
+		c.workers.Wait()
+	}
+	// The device closes first, so that a client that sees the socket close finds
+	// the export free.
+	if c.device != nil {
+		err = errors.Join(err, c.device.Close())
+	}
+	c.fail(err)
+	if err = context.Cause(c.alive); !errors.Is(err, context.Canceled) && !errors.Is(err, io.EOF) {
+		c.server.logger.Warn("NBD connection closed", "client", c.client, "reason", err)
+	} else if c.device != nil {
+		c.server.logger.Info("NBD client detached", "client", c.client, "volume", c.export)
+	}
+}
+
+// fail ends the connection. Requests that have not started never will.
+func (c *conn) fail(cause error) {
+	c.kill(cause)
+	_ = c.socket.Close() // it may be closed already
+}
+
+// send writes whole replies to the socket, or ends the connection.
+func (c *conn) send(p []byte) {
+	c.sendMu.Lock()
+	defer c.sendMu.Unlock()
+	err := c.socket.SetWriteDeadline(time.Now().Add(c.server.stallTimeout))
+	if err == nil {
+		_, err = c.socket.Write(p)
+	}
+	if err != nil {
+		c.fail(err)
+	}
+}

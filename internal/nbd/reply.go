@@ -1,0 +1,46 @@
+package nbd
+
+// appendStatus appends, and counts, a reply that carries no data.
+func (c *conn) appendStatus(p []byte, r *request, err error) []byte {
+	c.counters.observe(r, err != nil)
+	switch {
+	case err == nil && c.structured && r.command == cmdRead:
+		return appendChunk(p, r, chunkNone, 0)
+	case err == nil:
+		return appendSimple(p, r, 0)
+	case c.structured:
+		message := displayable(err.Error())
+		p = be.AppendUint32(appendChunk(p, r, chunkError, 6+len(message)), errnoOf(err))
+		return append(be.AppendUint16(p, uint16(len(message))), message...)
+	default:
+		return appendSimple(p, r, errnoOf(err))
+	}
+}
+
+// appendReadHeader appends what comes before a read's data. The data is always one
+// chunk, which is what DF asks for.
+func (c *conn) appendReadHeader(p []byte, r *request) []byte {
+	if c.structured {
+		return be.AppendUint64(appendChunk(p, r, chunkOffsetData, 8+int(r.length)), uint64(r.offset))
+	}
+	return appendSimple(p, r, 0)
+}
+
+// sendRead sends, and counts, the reply to a read whose data is in b.
+func (c *conn) sendRead(r *request, b *buffer) {
+	c.counters.observe(r, false)
+	header := c.appendReadHeader(make([]byte, 0, headerRoom), r)
+	reply := b.bytes[headerRoom-len(header):]
+	copy(reply, header)
+	c.send(reply)
+}
+
+func appendSimple(p []byte, r *request, errno uint32) []byte {
+	return be.AppendUint64(be.AppendUint32(be.AppendUint32(p, magicSimpleReply), errno), r.cookie)
+}
+
+// appendChunk appends the header of a structured reply's only chunk.
+func appendChunk(p []byte, r *request, kind uint16, length int) []byte {
+	p = be.AppendUint16(be.AppendUint16(be.AppendUint32(p, magicChunk), chunkDone), kind)
+	return be.AppendUint32(be.AppendUint64(p, r.cookie), uint32(length))
+}

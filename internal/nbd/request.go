@@ -1,0 +1,81 @@
+package nbd
+
+import (
+	"errors"
+	"syscall"
+	"time"
+)
+
+// request is a command that has been read.
+type request struct {
+	flags, command uint16
+	cookie         uint64
+	offset, length int64
+	arrived        time.Duration
+}
+
+// refusal is an error with the number that the protocol gives it.
+type refusal struct {
+	errno   uint32
+	message string
+}
+
+func (r *refusal) Error() string { return r.message }
+
+var (
+	errUnknownCommand = &refusal{errnoInvalid, "unknown command"}
+	errBadFlags       = &refusal{errnoInvalid, "the command does not take these flags"}
+	errPastEnd        = &refusal{errnoInvalid, "the range passes the end of the export"}
+	errWritePastEnd   = &refusal{errnoNoSpace, "the range passes the end of the export"}
+	errTooLong        = &refusal{errnoOverflow, "a read may have 32 MiB at most"}
+	errTooLongSimple  = &refusal{errnoInvalid, errTooLong.message}
+	errNoContext      = &refusal{errnoInvalid, "block status needs a metadata context and a length"}
+	errNotFast        = &refusal{errnoNotSup, "zeros that are not a hole are no faster than a write"}
+)
+
+func errnoOf(err error) uint32 {
+	if r, ok := errors.AsType[*refusal](err); ok {
+		return r.errno
+	}
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EFBIG) {
+		return errnoNoSpace
+	}
+	return errnoIO
+}
+
+// validate is the one place where a request is checked.
+func (c *conn) validate(r *request) error {
+	allowed, pastEnd := uint16(flagFUA), errPastEnd
+	switch r.command {
+	case cmdRead:
+		if c.structured {
+			allowed |= flagDF
+		}
+	case cmdWrite:
+		pastEnd = errWritePastEnd
+	case cmdWriteZeroes:
+		allowed, pastEnd = allowed|flagNoHole|flagFastZero, errWritePastEnd
+	case cmdBlockStatus:
+		if allowed |= flagReqOne; c.metaExport == nil || r.length == 0 {
+			return errNoContext
+		}
+	case cmdFlush:
+		r.offset, r.length = 0, 0 // reserved
+	case cmdTrim, cmdCache:
+	default:
+		return errUnknownCommand
+	}
+	switch {
+	case r.flags&^allowed != 0:
+		return errBadFlags
+	case r.offset < 0 || r.length > c.device.Size()-r.offset:
+		return pastEnd
+	case r.command == cmdRead && r.length > maxPayloadBytes && c.structured:
+		return errTooLong
+	case r.command == cmdRead && r.length > maxPayloadBytes:
+		return errTooLongSimple
+	case r.flags&flagNoHole != 0 && r.flags&flagFastZero != 0:
+		return errNotFast
+	}
+	return nil
+}

@@ -1,0 +1,164 @@
+// Package nbd serves block devices over the Network Block Device protocol.
+//
+// A request that its device can do at once is served on the connection's own
+// goroutine, with no allocation, and replies are sent in batches. Only a request
+// that has to wait gets a goroutine. Whatever a client sends, the most it can
+// cost others is the memory that the limits below allow it.
+package nbd
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+)
+
+const (
+	maxConnections = 2048
+	// defaultStallTimeout bounds a handshake, a payload's arrival and a reply's departure.
+	defaultStallTimeout = 30 * time.Second
+	acceptPause         = 100 * time.Millisecond
+)
+
+// Device is an export that one connection has open. It is safe for concurrent
+// use, and all devices of one export share their content and their commits.
+type Device interface {
+	io.ReaderAt
+	io.WriterAt
+	io.Closer
+	Size() int64
+	// TryReadAt and TryWriteAt report whether they could finish without waiting.
+	TryReadAt(p []byte, off int64) bool
+	TryWriteAt(p []byte, off int64) bool
+	// Trim quickly makes a range read as zeros.
+	Trim(off, length int64) error
+	// Commit makes all completed changes durable.
+	Commit() error
+	Prefetch(off, length int64) error
+	// Extent describes the first n bytes of a range. If not allocated they are zero.
+	Extent(off, length int64) (n int64, allocated bool, err error)
+}
+
+// Exports is what a server serves.
+type Exports interface {
+	List() []string
+	// Open's error is shown to the client.
+	Open(name, client string) (Device, error)
+}
+
+// Server serves exports on any number of listeners.
+type Server struct {
+	exports      Exports
+	logger       *slog.Logger
+	stallTimeout time.Duration
+	budget       *semaphore.Weighted // payload bytes in flight
+	stopping     context.Context
+	stop         context.CancelFunc
+	running      sync.WaitGroup
+
+	mu    sync.Mutex       // guards the rest
+	conns map[*conn]string // the export of each; "" during the handshake
+	ended Stats            // of connections that are gone
+}
+
+// NewServer returns a server that serves nothing until Serve is called.
+func NewServer(exports Exports, logger *slog.Logger) *Server {
+	s := &Server{
+		exports: exports, logger: cmp.Or(logger, slog.Default()), stallTimeout: defaultStallTimeout,
+		budget: semaphore.NewWeighted(maxServerBytes), conns: map[*conn]string{},
+	}
+	s.stopping, s.stop = context.WithCancel(context.Background())
+	return s
+}
+
+// Serve accepts connections until Shutdown, which closes l.
+func (s *Server) Serve(l net.Listener) error {
+	defer context.AfterFunc(s.stopping, func() { _ = l.Close() })()
+	for {
+		socket, err := l.Accept()
+		switch {
+		case err == nil:
+			s.admit(socket)
+		case s.stopping.Err() != nil:
+			return nil
+		case errors.Is(err, net.ErrClosed):
+			return err
+		default: // out of descriptors, most likely
+			s.logger.Warn("cannot accept an NBD connection", "error", err)
+			time.Sleep(acceptPause)
+		}
+	}
+}
+
+func (s *Server) admit(socket net.Conn) {
+	c := newConn(s, socket)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.stopping.Err() != nil || len(s.conns) >= maxConnections {
+		c.fail(fmt.Errorf("the server is stopping, or has %d connections", maxConnections))
+		s.logger.Warn("NBD connection refused", "client", c.client, "reason", context.Cause(c.alive))
+		return
+	}
+	s.conns[c] = ""
+	s.running.Go(func() {
+		c.serve()
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		c.counters.addTo(&s.ended)
+		delete(s.conns, c)
+		close(c.done)
+	})
+}
+
+// join waits for the export's connections whose client has hung up, so that no
+// write from before a reconnection lands after one from after it.
+func (s *Server) join(c *conn, export string) error {
+	var gone []*conn
+	s.mu.Lock()
+	for other, name := range s.conns {
+		if name == export && (other.alive.Err() != nil || hungUp(other.socket)) {
+			gone = append(gone, other)
+		}
+	}
+	s.mu.Unlock()
+	timeout := time.After(s.stallTimeout / 2)
+	for _, other := range gone {
+		select {
+		case <-other.done:
+		case <-timeout:
+			return errors.New("requests of an earlier connection are still running; try again")
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.conns[c] = export
+	return nil
+}
+
+// Shutdown closes the listeners and connections, and waits for running requests.
+func (s *Server) Shutdown(ctx context.Context) error {
+	s.mu.Lock()
+	s.stop()
+	for c := range s.conns {
+		c.fail(context.Canceled)
+	}
+	s.mu.Unlock()
+	done := make(chan struct{})
+	go func() {
+		s.running.Wait()
+		close(done)
+	}()
+	select {
+	case <-done:
+		return nil
+	case <-ctx.Done():
+		return fmt.Errorf("NBD requests are still running: %w", ctx.Err())
+	}
+}

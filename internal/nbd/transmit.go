@@ -1,0 +1,158 @@
+package nbd
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"time"
+)
+
+const (
+	inputBytes  = 160 << 10
+	outputBytes = 160 << 10
+	// smallBytes is the longest payload that is served within those buffers.
+	smallBytes = 64 << 10
+	// maxBatchBytes of replies are sent even though more requests wait, so that
+	// the client can work on them meanwhile.
+	maxBatchBytes = 64 << 10
+)
+
+// transmit serves requests. It returns nil if the client asks to disconnect.
+func (c *conn) transmit() error {
+	c.input, c.output = make([]byte, 0, inputBytes), make([]byte, 0, outputBytes)
+	for c.alive.Err() == nil {
+		header, err := c.take(requestBytes)
+		if err != nil {
+			return err
+		}
+		r := request{
+			flags: be.Uint16(header[4:]), command: be.Uint16(header[6:]), cookie: be.Uint64(header[8:]),
+			offset: int64(be.Uint64(header[16:])), length: int64(be.Uint32(header[24:])), arrived: c.arrived,
+		}
+		switch {
+		case be.Uint32(header) != magicRequest:
+			return errors.New("malformed request")
+		case r.command == cmdDisconnect:
+			c.flush()
+			return nil
+		case r.command == cmdWrite:
+			err = c.write(&r)
+		default:
+			err = c.dispatch(&r)
+		}
+		if err != nil {
+			return err
+		}
+		if len(c.output) >= maxBatchBytes {
+			c.flush()
+		}
+	}
+	return c.alive.Err()
+}
+
+// take returns the next n bytes of input, which are valid until the next call.
+// Replies are flushed before it waits.
+func (c *conn) take(n int) ([]byte, error) {
+	if len(c.input)-c.next < n {
+		c.flush()
+		have := copy(c.input, c.input[c.next:])
+		got, err := io.ReadAtLeast(c.socket, c.input[have:inputBytes], n-have)
+		if err != nil {
+			return nil, err
+		}
+		c.input, c.next, c.arrived = c.input[:have+got], 0, now()
+	}
+	c.next += n
+	return c.input[c.next-n : c.next], nil
+}
+
+// takeLarge fills p with the next input.
+func (c *conn) takeLarge(p []byte) error {
+	c.flush()
+	n := copy(p, c.input[c.next:])
+	c.next += n
+	if err := c.socket.SetReadDeadline(time.Now().Add(c.server.stallTimeout)); err != nil {
+		return err
+	}
+	if _, err := io.ReadFull(c.socket, p[n:]); err != nil {
+		return fmt.Errorf("read a payload: %w", err)
+	}
+	return c.socket.SetReadDeadline(time.Time{})
+}
+
+func (c *conn) flush() {
+	if len(c.output) > 0 {
+		c.send(c.output)
+		c.output = c.output[:0]
+	}
+}
+
+func (c *conn) dispatch(r *request) error {
+	if err := c.validate(r); err != nil || (r.length == 0 && r.command != cmdFlush) {
+		c.output = c.appendStatus(c.output, r, err)
+		return nil
+	}
+	if r.command == cmdRead {
+		return c.read(r)
+	}
+	return c.handOff(*r, nil, false)
+}
+
+func (c *conn) read(r *request) error {
+	small := r.length <= smallBytes
+	if small {
+		header := c.appendReadHeader(c.output, r)
+		reply := header[:len(header)+int(r.length)]
+		if c.device.TryReadAt(reply[len(header):], r.offset) {
+			c.output = reply
+			c.counters.observe(r, false)
+			return nil
+		}
+	}
+	b, err := c.borrow(int(r.length))
+	if err != nil {
+		return err
+	}
+	if small || !c.device.TryReadAt(b.payload(), r.offset) {
+		return c.handOff(*r, b, false)
+	}
+	c.sendRead(r, b)
+	c.giveBack(b)
+	return nil
+}
+
+func (c *conn) write(r *request) (err error) {
+	var payload []byte
+	var b *buffer
+	switch {
+	case r.length > maxPayloadBytes:
+		return fmt.Errorf("oversized write of %d bytes", r.length)
+	case r.length <= smallBytes:
+		payload, err = c.take(int(r.length))
+	default:
+		if b, err = c.borrow(int(r.length)); err == nil {
+			payload = b.payload()
+			err = c.takeLarge(payload)
+		}
+	}
+	if err != nil {
+		c.giveBack(b)
+		return err
+	}
+	refused := c.validate(r)
+	if refused != nil || r.length == 0 || c.device.TryWriteAt(payload, r.offset) {
+		c.giveBack(b)
+		if refused == nil && r.flags&flagFUA != 0 {
+			return c.handOff(*r, nil, true)
+		}
+		c.output = c.appendStatus(c.output, r, refused)
+		return nil
+	}
+	if b == nil {
+		if b, err = c.borrow(len(payload)); err != nil {
+			return err
+		}
+		copy(b.payload(), payload)
+	}
+	return c.handOff(*r, b, false)
+}

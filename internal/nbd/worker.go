@@ -1,0 +1,101 @@
+package nbd
+
+// maxExtents bounds one reply to a block status request.
+const maxExtents = 1024
+
+var zeros [1 << 20]byte
+
+// handOff gives a request that may wait, and its buffer, to a goroutine. If
+// written is set, only the commit that FUA asks for is left to do.
+func (c *conn) handOff(r request, b *buffer, written bool) error {
+	if !c.requests.TryAcquire(1) {
+		c.flush()
+		if err := c.requests.Acquire(c.alive, 1); err != nil {
+			c.giveBack(b)
+			return err
+		}
+	}
+	c.workers.Go(func() {
+		defer c.requests.Release(1)
+		defer c.giveBack(b)
+		switch {
+		case c.alive.Err() != nil:
+		case written:
+			c.send(c.appendStatus(nil, &r, c.device.Commit()))
+		default:
+			c.work(&r, b)
+		}
+	})
+	return nil
+}
+
+func (c *conn) work(r *request, b *buffer) {
+	var err error
+	commit := r.flags&flagFUA != 0
+	switch r.command {
+	case cmdRead:
+		var n int
+		if n, err = c.device.ReadAt(b.payload(), r.offset); n == len(b.payload()) {
+			c.sendRead(r, b)
+			return
+		}
+	case cmdBlockStatus:
+		var extents []byte
+		if extents, err = c.extents(r); err == nil {
+			c.counters.observe(r, false)
+			c.send(append(appendChunk(nil, r, chunkBlockStatus, len(extents)), extents...))
+			return
+		}
+	case cmdCache:
+		commit, err = false, c.device.Prefetch(r.offset, r.length)
+	case cmdWrite:
+		_, err = c.device.WriteAt(b.payload(), r.offset)
+	case cmdTrim, cmdWriteZeroes:
+		err = c.zero(r)
+	case cmdFlush:
+		commit = true
+	}
+	if err == nil && commit {
+		err = c.device.Commit()
+	}
+	c.send(c.appendStatus(nil, r, err))
+}
+
+func (c *conn) zero(r *request) (err error) {
+	if r.flags&flagNoHole == 0 {
+		return c.device.Trim(r.offset, r.length)
+	}
+	for off, end := r.offset, r.offset+r.length; off < end && err == nil; off += int64(len(zeros)) {
+		if err = c.alive.Err(); err == nil {
+			_, err = c.device.WriteAt(zeros[:min(end-off, int64(len(zeros)))], off)
+		}
+	}
+	return err
+}
+
+// extents returns the payload of the reply to a block status request.
+func (c *conn) extents(r *request) ([]byte, error) {
+	p := be.AppendUint32(nil, allocationContextID)
+	off, end := r.offset, r.offset+r.length
+	for range maxExtents {
+		n, allocated, err := c.device.Extent(off, end-off)
+		if err != nil {
+			return nil, err
+		}
+		var state uint32
+		if !allocated {
+			state = stateHole | stateZero
+		}
+		if last := len(p) - 8; last > 0 && be.Uint32(p[last+4:]) == state {
+			be.PutUint32(p[last:], be.Uint32(p[last:])+uint32(n))
+		} else if last > 0 && r.flags&flagReqOne != 0 {
+			break
+		} else {
+			p = be.AppendUint32(be.AppendUint32(p, uint32(n)), state)
+		}
+		if off += n; off == end {
+			break
+		}
+	}
+	return p, nil
+}
