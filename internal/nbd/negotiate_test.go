@@ -1,0 +1,99 @@
+package nbd
+
+import (
+	"io"
+	"net"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/varve-storage/varve/internal/nbd/nbdtest"
+)
+
+func TestOptions(t *testing.T) {
+	f := start(t, time.Minute)
+	c := f.greet()
+	info := func(name string) []byte { return append(nbdtest.String(name), 0, 1, 0, 3) }
+	for _, test := range []struct {
+		option   uint32
+		data     []byte
+		reply    uint32
+		contains string
+	}{
+		{optList, nil, repAck, "\x00\x00\x00\x04disk"},
+		{optList, []byte{0}, repErrInvalid, ""},
+		{5, nil, repErrUnsup, ""},
+		{999, []byte("anything"), repErrUnsup, ""},
+		{optInfo, info("disk"), repAck, "\x00\x00\x00\x00\x00\x00\x02\x80\x00\x00\x0d\x6d"},
+		{optInfo, info(""), repAck, "\x00\x03\x00\x00\x00\x01\x00\x00\x10\x00\x02\x00\x00\x00"},
+		{optGo, info("other"), repErrUnknown, `no such volume "other"`},
+		{optGo, info("disk")[:9], repErrInvalid, ""},
+		{optGo, []byte{0xff, 0xff, 0xff, 0xff, 0, 0}, repErrInvalid, ""},
+		{optSetMetaContext, query("disk", allocationContext), repErrInvalid, ""},
+		{optStructuredReply, []byte{0}, repErrInvalid, ""},
+		{optStructuredReply, nil, repAck, ""},
+		{optInfo, info("disk"), repAck, "\x0d\xed"},
+		{optListMetaContext, query("disk"), repAck, allocationContext},
+		{optListMetaContext, query("disk", "x:y", "base:"), repAck, allocationContext},
+		{optSetMetaContext, query("disk", allocationContext), repAck, allocationContext},
+		{optSetMetaContext, query("other", allocationContext), repErrUnknown, ""},
+		{optSetMetaContext, append(nbdtest.String("disk"), 0xff, 0xff, 0xff, 0xff), repErrInvalid, ""},
+		{optAbort, nil, repAck, ""},
+	} {
+		if got := f.option(c, test.option, test.data, test.reply); !strings.Contains(got, test.contains) {
+			t.Errorf("option %d: %q lacks %q", test.option, got, test.contains)
+		}
+	}
+	f.closed(c)
+}
+
+func TestExportName(t *testing.T) {
+	f := start(t, time.Minute)
+	for flags, length := range map[byte]int{0: 134, 1: 134, 3: 10} {
+		raw, err := net.Dial("tcp", f.address)
+		f.must(err)
+		c := &nbdtest.Client{Conn: raw}
+		f.send(c, []byte{0, 0, 0, flags})
+		f.must(c.SendOption(optExportName, []byte("disk")))
+		p := make([]byte, 18+length)
+		if _, err := io.ReadFull(c, p); err != nil || be.Uint64(p[18:]) != testBytes {
+			t.Fatalf("%x, %v", p, err)
+		}
+		f.do(c, nbdtest.Request{Command: nbdtest.Read, Length: 1})
+		f.must(c.Close())
+	}
+	c := f.greet()
+	f.must(c.SendOption(optExportName, []byte("other")))
+	f.closed(c)
+}
+
+func TestBadFrameClosesOnlyItsConnection(t *testing.T) {
+	f := start(t, time.Minute)
+	bystander := f.dial(false)
+	for _, frame := range []string{"NOTMAGIC\x00\x00\x00\x03\x00\x00\x00\x00", "IHAVEOPT\x00\x00\x00\x07\xff\xff\xff\xff"} {
+		c := f.greet()
+		f.send(c, []byte(frame))
+		f.closed(c)
+	}
+	for _, frame := range [][]byte{make([]byte, 28), nbdtest.Request{Command: nbdtest.Write, Length: maxPayloadBytes + 1}.Encode()} {
+		c := f.dial(false)
+		f.send(c, frame)
+		f.closed(c)
+	}
+	f.do(bystander, nbdtest.Request{Command: nbdtest.Flush})
+}
+
+func TestStalledClientsAreClosed(t *testing.T) {
+	f := start(t, time.Second)
+	idle, handshake, payload, deaf := f.dial(false), f.greet(), f.dial(false), f.dial(false)
+	f.send(payload, nbdtest.Request{Command: nbdtest.Write, Length: 8 << 20}.Encode())
+	for range 8 {
+		f.send(deaf, nbdtest.Request{Command: nbdtest.Read, Length: maxPayloadBytes}.Encode())
+	}
+	f.closed(handshake)
+	f.closed(payload)
+	for f.server.Stats().Connections > 1 {
+		time.Sleep(10 * time.Millisecond)
+	}
+	f.do(idle, nbdtest.Request{Command: nbdtest.Flush})
+}
