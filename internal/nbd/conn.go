@@ -17,7 +17,7 @@ const socketBufferBytes = 4 << 20
 // conn is one client's connection.
 type conn struct {
 	server   *Server
-	socket   net.Conn
+	socket   *socket
 	client   string
 	alive    context.Context // its cause is why the connection ended
 	kill     context.CancelCauseFunc
@@ -44,18 +44,24 @@ type conn struct {
 	sendMu sync.Mutex // keeps replies whole on the socket
 }
 
-func newConn(s *Server, socket net.Conn) *conn {
+func newConn(s *Server, accepted net.Conn) (_ *conn, err error) {
 	c := &conn{
-		server: s, socket: socket, client: socket.RemoteAddr().String(), done: make(chan struct{}),
+		server: s, client: accepted.RemoteAddr().String(), done: make(chan struct{}),
 		requests: semaphore.NewWeighted(maxRequests),
 		ownBytes: semaphore.NewWeighted(ownBytes), sharedBytes: semaphore.NewWeighted(maxConnectionBytes),
 	}
-	c.alive, c.kill = context.WithCancelCause(context.Background())
-	if unix, ok := socket.(*net.UnixConn); ok {
-		c.client = localPeer(unix)
+	unix, local := accepted.(*net.UnixConn)
+	if local {
 		_ = unix.SetWriteBuffer(socketBufferBytes) // a smaller one is only slower
 	}
-	return c
+	if c.socket, err = newSocket(accepted); err != nil {
+		return nil, err
+	}
+	if local {
+		c.client = localPeer(c.socket.fd)
+	}
+	c.alive, c.kill = context.WithCancelCause(context.Background())
+	return c, nil
 }
 
 func (c *conn) serve() {
@@ -83,18 +89,14 @@ func (c *conn) serve() {
 // fail ends the connection. Requests that have not started never will.
 func (c *conn) fail(cause error) {
 	c.kill(cause)
-	_ = c.socket.Close() // it may be closed already
+	c.socket.shutdown()
 }
 
 // send writes whole replies to the socket, or ends the connection.
 func (c *conn) send(p []byte) {
 	c.sendMu.Lock()
 	defer c.sendMu.Unlock()
-	err := c.socket.SetWriteDeadline(time.Now().Add(c.server.stallTimeout))
-	if err == nil {
-		_, err = c.socket.Write(p)
-	}
-	if err != nil {
+	if err := c.socket.write(p, c.server.stallTimeout); err != nil {
 		c.fail(err)
 	}
 }

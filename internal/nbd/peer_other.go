@@ -2,9 +2,8 @@
 
 package nbd
 
-import "net"
+import "golang.org/x/sys/unix"
 
-// Elsewhere than on Linux, a hang-up is known only once it has been read.
-func hungUp(net.Conn) bool { return false }
+const pollHangUp = unix.POLLHUP
 
-func localPeer(*net.UnixConn) string { return "a local process" }
+func localPeer(int) string { return "a local process" }

@@ -82,29 +82,32 @@ func NewServer(exports Exports, logger *slog.Logger) *Server {
 func (s *Server) Serve(l net.Listener) error {
 	defer context.AfterFunc(s.stopping, func() { _ = l.Close() })()
 	for {
-		socket, err := l.Accept()
+		accepted, err := l.Accept()
+		if err == nil {
+			err = s.admit(accepted)
+		}
 		switch {
 		case err == nil:
-			s.admit(socket)
 		case s.stopping.Err() != nil:
 			return nil
 		case errors.Is(err, net.ErrClosed):
 			return err
-		default: // out of descriptors, most likely
+		default: // out of descriptors or connections
 			s.logger.Warn("cannot accept an NBD connection", "error", err)
 			time.Sleep(acceptPause)
 		}
 	}
 }
 
-func (s *Server) admit(socket net.Conn) {
-	c := newConn(s, socket)
+func (s *Server) admit(accepted net.Conn) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.stopping.Err() != nil || len(s.conns) >= maxConnections {
-		c.fail(fmt.Errorf("the server is stopping, or has %d connections", maxConnections))
-		s.logger.Warn("NBD connection refused", "client", c.client, "reason", context.Cause(c.alive))
-		return
+		return errors.Join(fmt.Errorf("the server is stopping, or has %d connections", maxConnections), accepted.Close())
+	}
+	c, err := newConn(s, accepted)
+	if err != nil {
+		return err
 	}
 	s.conns[c] = ""
 	s.running.Go(func() {
@@ -113,8 +116,10 @@ func (s *Server) admit(socket net.Conn) {
 		defer s.mu.Unlock()
 		c.counters.addTo(&s.ended)
 		delete(s.conns, c)
+		c.socket.close()
 		close(c.done)
 	})
+	return nil
 }
 
 // join waits for the export's connections whose client has hung up, so that no
@@ -123,7 +128,7 @@ func (s *Server) join(c *conn, export string) error {
 	var gone []*conn
 	s.mu.Lock()
 	for other, name := range s.conns {
-		if name == export && (other.alive.Err() != nil || hungUp(other.socket)) {
+		if name == export && (other.alive.Err() != nil || other.socket.hungUp()) {
 			gone = append(gone, other)
 		}
 	}

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"time"
 )
 
 const (
@@ -71,13 +70,12 @@ func (c *conn) takeLarge(p []byte) error {
 	c.flush()
 	n := copy(p, c.input[c.next:])
 	c.next += n
-	if err := c.socket.SetReadDeadline(time.Now().Add(c.server.stallTimeout)); err != nil {
-		return err
-	}
+	c.socket.readDeadline = now() + c.server.stallTimeout
 	if _, err := io.ReadFull(c.socket, p[n:]); err != nil {
 		return fmt.Errorf("read a payload: %w", err)
 	}
-	return c.socket.SetReadDeadline(time.Time{})
+	c.socket.readDeadline = 0
+	return nil
 }
 
 func (c *conn) flush() {
