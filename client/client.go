@@ -1,10 +1,16 @@
-// Package client calls a Varve server's admin API. Its types are that API's JSON.
+// Package client manages a Varve server through its admin API. A volume's data
+// does not pass through here; that is what NBD is for.
+//
+// A call ends when its context does, or after one minute if the context has no
+// deadline. A server's refusal is an [*Error]; a failure to reach the server
+// wraps a [*url.Error].
 package client
 
 import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -13,50 +19,52 @@ import (
 	"time"
 )
 
+// DefaultURL is where a server listens unless it is told otherwise.
+const DefaultURL = "http://127.0.0.1:10810"
+
 const (
-	// defaultTimeout bounds a call whose context has no deadline.
-	defaultTimeout   = 5 * time.Minute
-	maxResponseBytes = 256 << 20
+	defaultTimeout = time.Minute
+	maxAnswerBytes = 64 << 20
 )
 
-// Config says which server to call, and as whom.
-type Config struct {
-	// URL is the server's HTTP address, such as http://127.0.0.1:10810.
-	URL                  string
-	AccessKey, SecretKey string
-	// HTTPClient defaults to one that follows no redirect.
-	HTTPClient *http.Client
+// Client calls one server. It is safe for concurrent use.
+type Client struct {
+	base, accessKey, secretKey string
+	http                       http.Client
 }
 
-// Client is safe for concurrent use. A call that the server refuses returns an *Error.
-type Client struct{ config Config }
-
-// New checks the configuration. It does not contact the server.
-func New(config Config) (*Client, error) {
-	u, err := url.Parse(config.URL)
-	if err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.Host == "" || u.User != nil || u.RawQuery != "" {
-		return nil, fmt.Errorf("bad server URL: use the form http://HOST:PORT")
+// New returns a client for the server at serverURL. It makes no connection.
+func New(serverURL, accessKey, secretKey string) (*Client, error) {
+	// The URL is not quoted in errors, because it may hold a secret.
+	u, err := url.Parse(serverURL)
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" {
+		return nil, errors.New("invalid server URL: write it as in " + DefaultURL)
 	}
-	config.URL = strings.TrimRight(config.URL, "/")
-	if config.HTTPClient == nil {
-		config.HTTPClient = &http.Client{CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+	if u.User != nil || strings.ContainsAny(serverURL, "?#") {
+		return nil, errors.New("invalid server URL: leave out the user, password, query and fragment, as in " + DefaultURL)
 	}
-	return &Client{config}, nil
+	c := &Client{base: strings.TrimRight(u.String(), "/"), accessKey: accessKey, secretKey: secretKey}
+	// Following a redirect would turn a POST or DELETE into a GET that succeeds.
+	c.http.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	return c, nil
 }
 
-// Status describes the server.
+// Status describes the server and its volumes.
 func (c *Client) Status(ctx context.Context) (status Status, err error) {
 	err = c.call(ctx, http.MethodGet, "/status", nil, &status)
 	return status, err
 }
 
-// CreateVolume creates a volume that reads as zeros.
-func (c *Client) CreateVolume(ctx context.Context, request CreateVolumeRequest) (volume Volume, err error) {
-	err = c.call(ctx, http.MethodPost, "/volumes", request, &volume)
+// CreateVolume durably makes a volume that reads as zeros and takes no space.
+func (c *Client) CreateVolume(ctx context.Context, spec VolumeSpec) (volume Volume, err error) {
+	body, err := json.Marshal(spec)
+	if err == nil {
+		err = c.call(ctx, http.MethodPost, "/volumes", body, &volume)
+	}
 	return volume, err
 }
 
-// Volumes lists the volumes in order of name.
+// Volumes describes every volume, in order of name.
 func (c *Client) Volumes(ctx context.Context) (volumes []Volume, err error) {
 	err = c.call(ctx, http.MethodGet, "/volumes", nil, &volumes)
 	return volumes, err
@@ -68,49 +76,54 @@ func (c *Client) Volume(ctx context.Context, name string) (volume Volume, err er
 	return volume, err
 }
 
-// DeleteVolume deletes a volume that has no client, with all its data.
+// DeleteVolume durably removes a volume that has no clients, with all its data.
 func (c *Client) DeleteVolume(ctx context.Context, name string) error {
 	return c.call(ctx, http.MethodDelete, volumePath(name), nil, nil)
 }
 
-// volumePath escapes dots too, so that no name can be taken for a parent directory.
+// volumePath escapes dots too, so that no name can stand for another route.
 func volumePath(name string) string {
 	return "/volumes/" + strings.ReplaceAll(url.PathEscape(name), ".", "%2E")
 }
 
-func (c *Client) call(ctx context.Context, method, path string, in, out any) error {
+// call makes one request. A nil result means that the answer has no body.
+func (c *Client) call(ctx context.Context, method, path string, body []byte, result any) error {
 	if _, ok := ctx.Deadline(); !ok {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, defaultTimeout)
 		defer cancel()
 	}
-	var body bytes.Buffer
-	if in != nil {
-		if err := json.NewEncoder(&body).Encode(in); err != nil {
-			return err
-		}
-	}
-	request, err := http.NewRequestWithContext(ctx, method, c.config.URL+"/api/v1"+path, &body)
+	req, err := http.NewRequestWithContext(ctx, method, c.base+"/api/v1"+path, bytes.NewReader(body))
 	if err != nil {
 		return err
 	}
-	request.Header.Set("Content-Type", "application/json")
-	request.SetBasicAuth(c.config.AccessKey, c.config.SecretKey)
-	response, err := c.config.HTTPClient.Do(request)
+	req.SetBasicAuth(c.accessKey, c.secretKey)
+	if body != nil {
+		req.Header.Set("Content-Type", "application/json")
+	}
+	resp, err := c.http.Do(req)
 	if err != nil {
 		return err
 	}
-	defer func() { _ = response.Body.Close() }()
+	defer func() { _ = resp.Body.Close() }() // it was only read
 
-	decoder := json.NewDecoder(io.LimitReader(response.Body, maxResponseBytes))
-	refusal := &Error{}
+	answer, err := io.ReadAll(http.MaxBytesReader(nil, resp.Body, maxAnswerBytes))
+	if err != nil {
+		return fmt.Errorf("read the answer of %s: %w", c.base, err)
+	}
+	var refusal Error
 	switch {
-	case response.StatusCode >= http.StatusMultipleChoices:
-		if decoder.Decode(refusal) == nil && refusal.Code != "" {
-			return refusal
+	case resp.StatusCode/100 != 2:
+		if json.Unmarshal(answer, &refusal) == nil && refusal.Code != "" {
+			return &refusal
 		}
-	case out == nil && response.StatusCode == http.StatusNoContent, out != nil && decoder.Decode(out) == nil:
+	case result == nil:
+		if resp.StatusCode == http.StatusNoContent {
+			return nil
+		}
+	case json.Unmarshal(answer, result) == nil:
 		return nil
 	}
-	return fmt.Errorf("%s answered %q, but not as Varve does: check the URL", c.config.URL, response.Status)
+	return fmt.Errorf("%s answered %q, but not as a Varve server does: check that this is the server's HTTP address",
+		c.base, resp.Status)
 }

@@ -8,57 +8,76 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/varve-storage/varve/internal/server"
-	"github.com/varve-storage/varve/internal/size"
+	"github.com/varve-storage/varve/client"
+	"github.com/varve-storage/varve/internal/bytesize"
+	"github.com/varve-storage/varve/volume"
 )
 
 const maxBannerVolumes = 8
 
-// banner says where a server listens and how to attach its volumes.
-func banner(store, keySource string, ready server.Ready) string {
-	text := fmt.Sprintf("Store  %s\nKeys   %s\n", store, keySource)
-	for _, addr := range ready.NBD {
-		text += "NBD    " + server.Address(addr) + "\n"
+// banner is what a server prints once it is ready. Its commands are for this
+// machine and the first NBD address.
+func banner(nbdAddrs []net.Addr, httpAddr net.Addr, volumes []volume.Info, isRoot bool) string {
+	var lines []string
+	for _, addr := range nbdAddrs {
+		lines = append(lines, "NBD    "+flagForm(addr))
 	}
-	text += "HTTP   http://" + ready.HTTP.String() + "\n"
-	if len(ready.Volumes) == 0 {
-		return text + "\nThere is no volume yet. Create one with:\n  varve volume create disk0 --size 10G\n"
+	serverURL := (&url.URL{Scheme: "http", Host: reachable(httpAddr.(*net.TCPAddr)).String()}).String()
+	lines = append(lines, "HTTP   "+serverURL)
+
+	sudo, environment := "sudo ", ""
+	if isRoot {
+		sudo = ""
 	}
-	for i, v := range ready.Volumes {
-		switch {
-		case i == maxBannerVolumes:
-			return text + fmt.Sprintf("\n'varve volume list' shows the other %d volumes.\n", len(ready.Volumes)-i)
-		case v.Err != nil:
-			text += fmt.Sprintf("\nNot served: %v\n", v.Err)
-		default:
-			target, uri := locate(ready.NBD[0], v.Name)
-			text += fmt.Sprintf("\n%s (%s) is %s\n  sudo modprobe nbd && sudo nbd-client %s /dev/nbd%d -N %s\n",
-				v.Name, size.Format(v.SizeBytes), uri, target, i, v.Name)
+	if serverURL != client.DefaultURL {
+		environment = urlVariable + "=" + shellQuote(serverURL) + " "
+	}
+	for i, v := range volumes[:min(len(volumes), maxBannerVolumes)] {
+		if v.Err != nil {
+			lines = append(lines, "", fmt.Sprintf("Cannot serve %v", v.Err))
+			continue
 		}
+		target, uri := exportAt(nbdAddrs[0], v.Name)
+		lines = append(lines, "",
+			fmt.Sprintf("Volume %s (%s): attach it with this command, or give its URI to QEMU", v.Name, bytesize.Format(v.SizeBytes)),
+			fmt.Sprintf("  %smodprobe nbd && %[1]snbd-client %s /dev/nbd%d -N %s", sudo, target, i, shellQuote(v.Name)),
+			"  "+shellQuote(uri))
 	}
-	return text
+	if len(volumes) == 0 {
+		lines = append(lines, "", noVolumes+environment+createExample)
+	} else if more := len(volumes) - maxBannerVolumes; more > 0 {
+		lines = append(lines, "", fmt.Sprintf("And %d more: %svarve volume list", more, environment))
+	}
+	return strings.Join(lines, "\n") + "\n"
 }
 
-// locate returns nbd-client's arguments for a listener, and a volume's NBD URI.
-func locate(addr net.Addr, name string) (target, uri string) {
-	tcp, ok := addr.(*net.TCPAddr)
-	if !ok {
-		path := server.SocketPath(addr)
-		escaped := strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(path))
-		return "-unix " + shellQuote(path), "nbd+unix:///" + name + "?socket=" + escaped
+// exportAt returns nbd-client's quoted arguments for addr, and an export's URI.
+func exportAt(addr net.Addr, name string) (target, uri string) {
+	if tcp, ok := addr.(*net.TCPAddr); ok {
+		tcp = reachable(tcp)
+		host := net.IPAddr{IP: tcp.IP, Zone: tcp.Zone}
+		u := url.URL{Scheme: "nbd", Host: tcp.String(), Path: "/" + name}
+		return shellQuote(host.String()) + " " + strconv.Itoa(tcp.Port), u.String()
 	}
-	host, port := tcp.IP.String(), strconv.Itoa(tcp.Port)
-	if tcp.IP.IsUnspecified() {
-		host = "127.0.0.1"
-	}
-	return host + " " + port, "nbd://" + net.JoinHostPort(host, port) + "/" + name
+	path := absolute(addr.String())
+	// NBD clients do not read + as a space.
+	escaped := strings.NewReplacer("+", "%20", "%2F", "/").Replace(url.QueryEscape(path))
+	return "-unix " + shellQuote(path), "nbd+unix:///" + name + "?socket=" + escaped
 }
 
-var shellSafe = regexp.MustCompile(`^[\w./-]+$`)
-
-func shellQuote(text string) string {
-	if shellSafe.MatchString(text) {
-		return text
+// reachable turns "every interface" into an address that can be dialled.
+func reachable(addr *net.TCPAddr) *net.TCPAddr {
+	if addr.IP.IsUnspecified() {
+		return &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1), Port: addr.Port}
 	}
-	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+	return addr
+}
+
+var plainWord = regexp.MustCompile(`^[A-Za-z0-9_./:+-]+$`)
+
+func shellQuote(word string) string {
+	if plainWord.MatchString(word) {
+		return word
+	}
+	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 }

@@ -2,66 +2,77 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"strings"
 
-	"github.com/spf13/pflag"
+	"github.com/spf13/cobra"
 
-	"github.com/varve-storage/varve/internal/server"
-	"github.com/varve-storage/varve/internal/size"
+	"github.com/varve-storage/varve/client"
+	"github.com/varve-storage/varve/internal/bytesize"
 	"github.com/varve-storage/varve/volume"
 )
 
-// sizeFlag is a size as people type it.
-type sizeFlag struct {
-	bytes *int64
-	check func(int64) error
-}
+// sizeFlag is a flag's value in bytes.
+type sizeFlag int64
 
-var _ pflag.Value = sizeFlag{}
+func (*sizeFlag) Type() string { return "SIZE" }
 
-func (sizeFlag) Type() string { return "size" }
-
-func (f sizeFlag) String() string {
-	if *f.bytes == 0 {
-		return ""
+func (s *sizeFlag) String() string {
+	if *s == 0 {
+		return "0" // which pflag does not show as a default
 	}
-	return size.Format(*f.bytes)
+	return bytesize.Format(int64(*s))
 }
 
-func (f sizeFlag) Set(text string) (err error) {
-	if *f.bytes, err = size.Parse(text); err != nil {
-		return err
-	}
-	return f.check(*f.bytes)
+func (s *sizeFlag) Set(text string) error {
+	bytes, err := bytesize.Parse(text)
+	*s = sizeFlag(bytes)
+	return err
 }
 
-func atLeast(minimum int64) func(int64) error {
-	return func(bytes int64) error {
-		if bytes < minimum {
-			return errors.New("too small: use " + size.Format(minimum) + " or more")
-		}
-		return nil
-	}
-}
+// volumesFlag is the values of a repeated NAME=SIZE flag.
+type volumesFlag []client.VolumeSpec
 
-// volumesFlag collects NAME=SIZE.
-type volumesFlag struct{ volumes *[]server.Volume }
+func (*volumesFlag) Type() string   { return "NAME=SIZE" }
+func (*volumesFlag) String() string { return "" }
 
-func (volumesFlag) Type() string   { return "NAME=SIZE" }
-func (volumesFlag) String() string { return "" }
-
-func (f volumesFlag) Set(text string) error {
-	name, sizeText, ok := strings.Cut(text, "=")
+func (v *volumesFlag) Set(text string) error {
+	name, size, ok := strings.Cut(text, "=")
 	if !ok {
-		return errors.New("write it as NAME=SIZE, like disk0=10G")
+		return errors.New("write NAME=SIZE, as in disk0=10G")
 	}
-	v := server.Volume{Name: name}
 	if err := volume.CheckName(name); err != nil {
 		return err
 	}
-	if err := (sizeFlag{&v.SizeBytes, volume.CheckSize}).Set(sizeText); err != nil {
+	sizeBytes, err := bytesize.Parse(size)
+	if err != nil {
 		return err
 	}
-	*f.volumes = append(*f.volumes, v)
+	if err := volume.CheckSize(sizeBytes); err != nil {
+		return err
+	}
+	for _, earlier := range *v {
+		if earlier.Name == name && earlier.SizeBytes != sizeBytes {
+			return fmt.Errorf("volume %q is given two sizes: keep one", name)
+		}
+	}
+	*v = append(*v, client.VolumeSpec{Name: name, SizeBytes: sizeBytes})
 	return nil
+}
+
+func noArguments(_ *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return fmt.Errorf("unexpected argument %q: remove it, or quote a value that has a space", args[0])
+	}
+	return nil
+}
+
+func oneVolumeName(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return fmt.Errorf("missing volume name: write %s", cmd.UseLine())
+	}
+	if err := noArguments(cmd, args[1:]); err != nil {
+		return err
+	}
+	return volume.CheckName(args[0])
 }

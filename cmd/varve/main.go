@@ -1,12 +1,18 @@
-// Command varve runs and manages a Varve storage server.
+// Varve serves virtual disks over NBD, and manages a server that does.
+//
+// It exits with 0 on success, 1 on failure and 2 on wrong usage. This package
+// holds flags, wiring and output, and no storage logic.
 package main
 
 import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
+
+	"github.com/varve-storage/varve/volume"
 )
 
 const (
@@ -14,42 +20,60 @@ const (
 	exitUsage   = 2
 )
 
-// failure is an error of a command that was used rightly. All others are wrong usage.
-type failure struct{ error }
-
-// action marks the errors of a command's work, which starts once its arguments
-// have been accepted.
-func action(run func(cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {
-	return func(cmd *cobra.Command, args []string) error {
-		if err := run(cmd, args); err != nil {
-			return failure{err}
-		}
-		return nil
-	}
-}
-
-// group returns a command that only holds others.
-func group(use, short string, children ...*cobra.Command) *cobra.Command {
-	cmd := &cobra.Command{Use: use, Short: short, Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error {
-		cmd.SetOut(os.Stderr)
-		return errors.Join(cmd.Help(), errors.New("a command is needed"))
-	}}
-	cmd.AddCommand(children...)
-	return cmd
-}
-
 func main() {
-	root := group("varve", "Varve serves crash-safe virtual disks over NBD",
+	root := group("varve", "Serve and manage crash-safe virtual disks",
 		serveCommand(), volumeCommand(), statusCommand(), versionCommand())
-	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, version()
+	root.Version = version()
+	root.SetVersionTemplate("varve {{.Version}}\n")
+	root.SilenceErrors, root.SilenceUsage = true, true
+
 	cmd, err := root.ExecuteC()
 	if err == nil {
 		return
 	}
-	fmt.Fprintln(os.Stderr, "varve:", err)
-	if errors.As(err, &failure{}) {
+	fmt.Fprintf(os.Stderr, "varve: %v\n", err)
+	if _, failed := errors.AsType[failure](err); failed {
 		os.Exit(exitFailure)
 	}
 	fmt.Fprintf(os.Stderr, "Run '%s --help' for usage.\n", cmd.CommandPath())
 	os.Exit(exitUsage)
+}
+
+// failure is the error of a command that was used correctly. Any other error,
+// such as those that cobra makes, is wrong usage.
+type failure struct{ error }
+
+// action makes a command's errors failures, unless a value given to it was invalid.
+func action(run func(cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		err := run(cmd, args)
+		if err == nil || errors.Is(err, volume.ErrInvalid) {
+			return err
+		}
+		return failure{err}
+	}
+}
+
+// group returns a command that only holds others. Left to cobra, a mistyped
+// subcommand would print help and exit with 0.
+func group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	var names []string
+	for _, command := range commands {
+		names = append(names, command.Name())
+	}
+	cmd := &cobra.Command{
+		Use:   name,
+		Short: short,
+		Args:  cobra.ArbitraryArgs,
+		// The flags of a mistyped subcommand are not the mistake to report.
+		FParseErrWhitelist: cobra.FParseErrWhitelist{UnknownFlags: true},
+		RunE: func(_ *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return fmt.Errorf("missing command: use one of %s", strings.Join(names, ", "))
+			}
+			return fmt.Errorf("unknown command %q: use one of %s", args[0], strings.Join(names, ", "))
+		},
+	}
+	cmd.AddCommand(commands...)
+	return cmd
 }

@@ -9,21 +9,43 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/varve-storage/varve/client"
-	"github.com/varve-storage/varve/internal/size"
+	"github.com/varve-storage/varve/internal/bytesize"
 )
 
 func statusCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "status", Short: "Describe the server", Args: cobra.NoArgs}
-	return reporting(cmd, remote(func(ctx context.Context, c *client.Client, _ []string) (client.Status, error) {
-		return c.Status(ctx)
-	}), func(s client.Status) string {
-		of := func(part, whole int64) string { return size.Format(part) + " of " + size.Format(whole) }
-		text := fmt.Sprintf("Version\t%s\nStarted\t%s\nStore\t%s\nFree\t%s\nNBD\t%s\nVolumes\t%d\nConnections\t%d\nRead cache\t%s\nWrite cache\t%s\n",
-			s.Version, s.Started.Format(time.RFC3339), s.Store, of(s.FreeBytes, s.CapacityBytes), strings.Join(s.NBD, ", "),
-			s.Volumes, s.Connections, of(s.ReadCacheBytes, s.ReadCacheLimitBytes), of(s.WriteCacheBytes, s.WriteCacheLimitBytes))
-		for _, problem := range s.Problems {
-			text += "Problem\t" + problem + "\n"
+	return reporting(&cobra.Command{Use: "status", Short: "Show the server's store, caches, volumes and problems", Args: noArguments},
+		remote(func(ctx context.Context, c *client.Client, _ []string) (client.Status, error) {
+			return c.Status(ctx)
+		}), statusDetails)
+}
+
+func statusDetails(s client.Status) []string {
+	share := func(part, whole int64) string { return bytesize.Format(part) + " of " + bytesize.Format(whole) }
+	free := share(s.StoreFreeBytes, s.StoreTotalBytes)
+	if s.StoreError != "" {
+		free = "unknown: " + s.StoreError
+	}
+	lines := []string{
+		"Version\t" + s.Version,
+		"Started\t" + s.Started.Format(time.RFC3339),
+		"Store\t" + s.Store,
+		"Free\t" + free,
+		"NBD\t" + strings.Join(s.NBDAddresses, ", "),
+		fmt.Sprintf("Connections\t%d", s.NBDConnections),
+		"Read cache\t" + share(s.ReadCacheBytes, s.ReadCacheLimitBytes),
+		"Write cache\t" + share(s.WriteCacheBytes, s.WriteCacheLimitBytes),
+		fmt.Sprintf("Failed commits\t%d", s.FailedCommits),
+		fmt.Sprintf("Damaged reads\t%d", s.DamagedBlockReads),
+		"",
+	}
+	lines = append(lines, volumeTable(s.Volumes)...)
+	for _, v := range s.Volumes {
+		if v.Error != "" {
+			lines = append(lines, "Error: "+v.Error)
 		}
-		return text
-	})
+		if len(v.Damaged) > 0 {
+			lines = append(lines, fmt.Sprintf("Damage: 'varve volume info %s' lists the ranges that cannot be read", v.Name))
+		}
+	}
+	return lines
 }

@@ -2,30 +2,29 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"runtime"
 	"runtime/debug"
 
 	"github.com/spf13/cobra"
-
-	"github.com/varve-storage/varve/internal/datafile"
 )
 
+// version is the tag or commit that the go command recorded, if any.
 func version() string {
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
 		return info.Main.Version
 	}
-	return "devel"
+	return "(devel)"
 }
 
 func versionCommand() *cobra.Command {
-	type versions struct {
-		Version string `json:"version"`
-		Format  int    `json:"format_version"`
-		Go      string `json:"go_version"`
+	type build struct {
+		Version  string `json:"version"`
+		Go       string `json:"go"`
+		Platform string `json:"platform"`
 	}
-	cmd := &cobra.Command{Use: "version", Short: "Print this program's version", Args: cobra.NoArgs}
-	return reporting(cmd, func(context.Context, []string) (versions, error) {
-		return versions{version(), datafile.Version, runtime.Version()}, nil
-	}, func(v versions) string { return fmt.Sprintf("varve %s (format %d, %s)\n", v.Version, v.Format, v.Go) })
+	return reporting(&cobra.Command{Use: "version", Short: "Show this program's version", Args: noArguments},
+		func(context.Context, []string) (build, error) {
+			return build{version(), runtime.Version(), runtime.GOOS + "/" + runtime.GOARCH}, nil
+		},
+		func(b build) []string { return []string{"varve " + b.Version + " " + b.Go + " " + b.Platform} })
 }

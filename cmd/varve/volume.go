@@ -1,63 +1,78 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/varve-storage/varve/client"
-	"github.com/varve-storage/varve/internal/size"
+	"github.com/varve-storage/varve/internal/bytesize"
 	"github.com/varve-storage/varve/volume"
 )
 
+const noVolumes = "No volumes yet. Create one with: "
+
+const createExample = "varve volume create disk0 --size 10G"
+
 func volumeCommand() *cobra.Command {
-	return group("volume", "Manage volumes", createCommand(), listCommand(), infoCommand(), deleteCommand())
+	return group("volume", "Create, inspect and delete volumes",
+		volumeCreateCommand(), volumeListCommand(), volumeInfoCommand(), volumeDeleteCommand())
 }
 
-func oneName(_ *cobra.Command, args []string) error {
-	if len(args) != 1 {
-		return fmt.Errorf("one volume name is needed, and %d were given", len(args))
-	}
-	return volume.CheckName(args[0])
-}
-
-func createCommand() *cobra.Command {
-	var sizeBytes int64
+func volumeCreateCommand() *cobra.Command {
+	var size sizeFlag
 	cmd := &cobra.Command{
-		Use: "create NAME --size SIZE", Short: "Create a thin volume", Args: oneName,
-		PreRunE: func(*cobra.Command, []string) error {
-			if sizeBytes == 0 {
-				return errors.New("a size is needed, like --size 10G")
+		Use:   "create NAME --size SIZE",
+		Short: "Create a volume, which takes space only as it is written",
+		Args:  oneVolumeName,
+		PreRunE: func(cmd *cobra.Command, _ []string) error {
+			if !cmd.Flags().Changed("size") {
+				return errors.New("missing size: add one, as in --size 10G")
 			}
-			return nil
+			return volume.CheckSize(int64(size))
 		},
 	}
-	cmd.Flags().Var(sizeFlag{&sizeBytes, volume.CheckSize}, "size", "the size, like 10G or 1.5T")
-	return reporting(cmd, remote(func(ctx context.Context, c *client.Client, args []string) (client.Volume, error) {
-		return c.CreateVolume(ctx, client.CreateVolumeRequest{Name: args[0], SizeBytes: sizeBytes})
-	}), func(v client.Volume) string {
-		return fmt.Sprintf("Created %s (%s).\n", v.Name, size.Format(v.SizeBytes))
-	})
+	cmd.Flags().Var(&size, "size", "the volume's size, such as 512M, 10G or 1.5T")
+	return reporting(cmd,
+		remote(func(ctx context.Context, c *client.Client, args []string) (client.Volume, error) {
+			return c.CreateVolume(ctx, client.VolumeSpec{Name: args[0], SizeBytes: int64(size)})
+		}),
+		func(v client.Volume) []string {
+			return []string{fmt.Sprintf("Created volume %s of %s.", v.Name, bytesize.Format(v.SizeBytes))}
+		})
 }
 
-func listCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "list", Short: "List the volumes", Args: cobra.NoArgs}
-	return reporting(cmd, remote(func(ctx context.Context, c *client.Client, _ []string) ([]client.Volume, error) {
-		return c.Volumes(ctx)
-	}), func(volumes []client.Volume) string {
-		text := "NAME\tSIZE\tLIVE\tSTORED\tCLIENTS\tSTATE\n"
-		for _, v := range volumes {
-			text += fmt.Sprintf("%s\t%s\t%s\t%s\t%d\t%s\n",
-				v.Name, size.Format(v.SizeBytes), size.Format(v.LiveBytes), size.Format(v.StoredBytes), len(v.Clients), state(v))
-		}
-		return text
-	})
+func volumeListCommand() *cobra.Command {
+	return reporting(&cobra.Command{Use: "list", Short: "List the volumes", Args: noArguments},
+		remote(func(ctx context.Context, c *client.Client, _ []string) ([]client.Volume, error) {
+			return c.Volumes(ctx)
+		}), volumeTable)
 }
 
-func state(v client.Volume) string {
+func volumeInfoCommand() *cobra.Command {
+	return reporting(&cobra.Command{Use: "info NAME", Short: "Show a volume's space, clients, damage and errors", Args: oneVolumeName},
+		remote(func(ctx context.Context, c *client.Client, args []string) (client.Volume, error) {
+			return c.Volume(ctx, args[0])
+		}), volumeDetails)
+}
+
+func volumeDeleteCommand() *cobra.Command {
+	type deletion struct {
+		Deleted string `json:"deleted"`
+	}
+	return reporting(&cobra.Command{Use: "delete NAME", Short: "Delete a volume and all its data, for good", Args: oneVolumeName},
+		remote(func(ctx context.Context, c *client.Client, args []string) (deletion, error) {
+			return deletion{args[0]}, c.DeleteVolume(ctx, args[0])
+		}),
+		func(d deletion) []string { return []string{"Deleted volume " + d.Deleted + "."} })
+}
+
+func volumeState(v client.Volume) string {
 	switch {
 	case v.Error != "":
 		return "failing"
@@ -68,32 +83,38 @@ func state(v client.Volume) string {
 	}
 }
 
-func infoCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "info NAME", Short: "Describe a volume", Args: oneName}
-	return reporting(cmd, remote(func(ctx context.Context, c *client.Client, args []string) (client.Volume, error) {
-		return c.Volume(ctx, args[0])
-	}), func(v client.Volume) string {
-		text := fmt.Sprintf("Name\t%s\nSize\t%s\nLive\t%s\nStored\t%s\nCreated\t%s\nState\t%s\n", v.Name, size.Format(v.SizeBytes),
-			size.Format(v.LiveBytes), size.Format(v.StoredBytes), v.Created.Format(time.RFC3339), state(v))
-		for _, name := range v.Clients {
-			text += "Client\t" + name + "\n"
-		}
-		for _, r := range v.Damaged {
-			text += fmt.Sprintf("Damaged\t%d bytes at offset %d\n", r.Length, r.Offset)
-		}
-		if v.Error != "" {
-			text += "Error\t" + v.Error + "\n"
-		}
-		return text
-	})
+func volumeTable(volumes []client.Volume) []string {
+	if len(volumes) == 0 {
+		return []string{noVolumes + createExample}
+	}
+	lines := []string{"NAME\tSIZE\tLIVE\tSTORED\tCLIENTS\tSTATE"}
+	for _, v := range volumes {
+		lines = append(lines, fmt.Sprintf("%s\t%s\t%s\t%s\t%d\t%s", v.Name, bytesize.Format(v.SizeBytes),
+			bytesize.Format(v.LiveBytes), bytesize.Format(v.StoredBytes), len(v.Clients), volumeState(v)))
+	}
+	return lines
 }
 
-func deleteCommand() *cobra.Command {
-	type deleted struct {
-		Name string `json:"name"`
+func volumeDetails(v client.Volume) []string {
+	lines := []string{
+		"Name\t" + v.Name,
+		"State\t" + volumeState(v),
+		fmt.Sprintf("Size\t%s (%d bytes)", bytesize.Format(v.SizeBytes), v.SizeBytes),
+		"Live\t" + bytesize.Format(v.LiveBytes),
+		"Stored\t" + bytesize.Format(v.StoredBytes),
+		"Clients\t" + cmp.Or(strings.Join(v.Clients, ", "), "none"),
 	}
-	cmd := &cobra.Command{Use: "delete NAME", Short: "Delete a volume and all its data", Args: oneName}
-	return reporting(cmd, remote(func(ctx context.Context, c *client.Client, args []string) (deleted, error) {
-		return deleted{args[0]}, c.DeleteVolume(ctx, args[0])
-	}), func(d deleted) string { return "Deleted " + d.Name + ".\n" })
+	if !v.Created.IsZero() {
+		lines = append(lines, "Created\t"+v.Created.Format(time.RFC3339))
+	}
+	if v.Error != "" {
+		lines = append(lines, "Error\t"+v.Error)
+	}
+	for _, r := range v.Damaged {
+		lines = append(lines, fmt.Sprintf("Damaged\t%d bytes at offset %d", r.LengthBytes, r.OffsetBytes))
+	}
+	if len(v.Damaged) > 0 {
+		lines = append(lines, "Reads of a damaged range fail until it is overwritten: restore it from a backup.")
+	}
+	return lines
 }

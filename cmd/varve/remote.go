@@ -1,0 +1,53 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"strings"
+
+	"github.com/varve-storage/varve/client"
+	"github.com/varve-storage/varve/internal/credentials"
+)
+
+const urlVariable = "VARVE_URL"
+
+// remote gives call a client for the server that the environment names, and
+// adds to its errors the remedies that lie in the environment.
+func remote[T any](call func(ctx context.Context, c *client.Client, args []string) (T, error)) func(context.Context, []string) (T, error) {
+	return func(ctx context.Context, args []string) (result T, err error) {
+		// With no credentials the call is still made: most likely no server has
+		// been started yet, and that is the thing to say.
+		keys, keysErr := credentials.Load()
+		if keysErr != nil && !errors.Is(keysErr, credentials.ErrNone) {
+			return result, keysErr
+		}
+		address := serverURL()
+		c, err := client.New(address, keys.AccessKey, keys.SecretKey)
+		if err != nil {
+			return result, fmt.Errorf("%s: %w", urlVariable, err)
+		}
+		result, err = call(ctx, c, args)
+		if refusal, ok := errors.AsType[*client.Error](err); ok && refusal.Code == client.CodeUnauthorized {
+			return result, cmp.Or(keysErr, fmt.Errorf("the server at %s refused the credentials in %s: set %s and %s to the pair that it started with",
+				address, keys.Source, credentials.AccessKeyVariable, credentials.SecretKeyVariable))
+		}
+		if unreachable, ok := errors.AsType[*url.Error](err); ok {
+			return result, fmt.Errorf("no answer from a server at %s (%w): start one with 'varve serve', or set %s to the HTTP address that it printed",
+				address, unreachable.Err, urlVariable)
+		}
+		return result, err
+	}
+}
+
+// serverURL also takes a bare HOST:PORT, as --http does.
+func serverURL() string {
+	address := cmp.Or(strings.TrimSpace(os.Getenv(urlVariable)), client.DefaultURL)
+	if !strings.Contains(address, "://") {
+		return "http://" + address
+	}
+	return address
+}

@@ -1,0 +1,139 @@
+// Package metrics shows a server's counters to Prometheus. They are read at
+// each scrape, so the data path knows nothing of Prometheus.
+package metrics
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/varve-storage/varve/internal/nbd"
+	"github.com/varve-storage/varve/volume"
+)
+
+const (
+	maxScrapes    = 8
+	scrapeTimeout = 10 * time.Second
+)
+
+// Catalog is the part of volume.Catalog that is measured.
+type Catalog interface {
+	Stats() volume.Stats
+	List() []volume.Info
+	Space() (totalBytes, freeBytes int64, err error)
+}
+
+// Handler serves the metrics of a catalog, an NBD server and this process.
+func Handler(catalog Catalog, nbdStats func() nbd.Stats) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(
+		collector{catalog, nbdStats},
+		collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+	)
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes, Timeout: scrapeTimeout})
+}
+
+type collector struct {
+	catalog  Catalog
+	nbdStats func() nbd.Stats
+}
+
+// Describe sends nothing, which tells the registry that the series vary.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(ch chan<- prometheus.Metric) {
+	s := scrape{ch: ch}
+	s.catalog(c.catalog.Stats())
+	s.nbd(c.nbdStats())
+	for _, info := range c.catalog.List() {
+		s.with("volume", info.Name).volume(info)
+	}
+	if total, free, err := c.catalog.Space(); err == nil { // else absent, rather than wrong
+		s.gauge("store_size_bytes", "Capacity of the store.", total)
+		s.gauge("store_free_bytes", "Free space in the store.", free)
+	}
+}
+
+// scrape sends series that have the same labels.
+type scrape struct {
+	ch     chan<- prometheus.Metric
+	labels prometheus.Labels
+}
+
+func (s scrape) with(label, value string) scrape {
+	return scrape{s.ch, prometheus.Labels{label: value}}
+}
+
+func (s scrape) desc(name, help string) *prometheus.Desc {
+	return prometheus.NewDesc("varve_"+name, help, nil, s.labels)
+}
+
+func (s scrape) counter(name, help string, value int64) {
+	s.ch <- prometheus.MustNewConstMetric(s.desc(name, help), prometheus.CounterValue, float64(value))
+}
+
+func (s scrape) gauge(name, help string, value int64) {
+	s.ch <- prometheus.MustNewConstMetric(s.desc(name, help), prometheus.GaugeValue, float64(value))
+}
+
+func (s scrape) catalog(stats volume.Stats) {
+	s.counter("client_read_bytes_total", "Bytes read by clients.", stats.ClientReadBytes)
+	s.counter("client_written_bytes_total", "Bytes written by clients.", stats.ClientWrittenBytes)
+	s.counter("log_written_bytes_total", "Bytes written to write-ahead logs.", stats.LogWrittenBytes)
+	s.counter("data_written_bytes_total", "Bytes written to data files.", stats.DataWrittenBytes)
+	s.counter("store_syncs_total", "Commits to logs and data files.", stats.Syncs)
+	s.counter("store_errors_total", "Commits to logs and data files that failed.", stats.StoreErrors)
+	s.counter("damaged_reads_total", "Block reads that found damage.", stats.DamagedReads)
+	s.counter("cache_misses_total", "Blocks read that were in neither cache.", stats.ReadCacheMisses)
+	s.counter("read_ahead_blocks_total", "Blocks fetched ahead of reads.", stats.ReadAheadBlocks)
+	s.with("cache", "read").cache(stats.ReadCacheHits, stats.ReadCacheBytes, stats.ReadCacheLimitBytes)
+	s.with("cache", "write").cache(stats.WriteCacheHits, stats.WriteCacheBytes, stats.WriteCacheLimitBytes)
+}
+
+func (s scrape) cache(hits, usedBytes, limitBytes int64) {
+	s.counter("cache_hits_total", "Blocks read from a cache.", hits)
+	s.gauge("cache_used_bytes", "Memory that a cache holds.", usedBytes)
+	s.gauge("cache_limit_bytes", "Memory that a cache may hold.", limitBytes)
+}
+
+func (s scrape) volume(info volume.Info) {
+	var damagedBytes, failing int64
+	for _, r := range info.Damaged {
+		damagedBytes += r.Length
+	}
+	if info.Err != nil {
+		failing = 1
+	}
+	s.gauge("volume_size_bytes", "Size of a volume.", info.SizeBytes)
+	s.gauge("volume_live_bytes", "Size of a volume's blocks that hold data.", info.LiveBytes)
+	s.gauge("volume_stored_bytes", "Size of a volume's files.", info.StoredBytes)
+	s.gauge("volume_damaged_bytes", "Size of a volume's ranges that are known to be damaged.", damagedBytes)
+	s.gauge("volume_clients", "Connections that have a volume attached.", int64(len(info.Clients)))
+	s.gauge("volume_failing", "1 while a volume cannot be opened or written.", failing)
+}
+
+func (s scrape) nbd(stats nbd.Stats) {
+	s.gauge("nbd_connections", "Open NBD connections.", int64(stats.Connections))
+	for i, name := range nbd.Commands {
+		if name != "" {
+			s.with("op", name).operation(stats.Commands[i])
+		}
+	}
+}
+
+func (s scrape) operation(stats nbd.CommandStats) {
+	s.counter("nbd_request_errors_total", "NBD requests that were answered with an error.", int64(stats.Errors))
+	var count uint64
+	buckets := map[float64]uint64{}
+	for i, n := range stats.Buckets {
+		if count += n; i < nbd.LatencyBuckets {
+			buckets[nbd.LatencyBound(i).Seconds()] = count
+		}
+	}
+	s.ch <- prometheus.MustNewConstHistogram(s.desc("nbd_request_duration_seconds", "Time taken to serve NBD requests."),
+		count, stats.Total.Seconds(), buckets)
+}

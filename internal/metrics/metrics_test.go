@@ -1,0 +1,63 @@
+package metrics
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/varve-storage/varve/internal/nbd"
+	"github.com/varve-storage/varve/volume"
+)
+
+type fixedCatalog struct{}
+
+func (fixedCatalog) Space() (int64, int64, error) { return 100, 40, nil }
+
+func (fixedCatalog) Stats() volume.Stats {
+	return volume.Stats{ClientWrittenBytes: 1, LogWrittenBytes: 2, DataWrittenBytes: 3, ReadCacheHits: 4, WriteCacheHits: 5, ReadCacheMisses: 6}
+}
+
+func (fixedCatalog) List() []volume.Info {
+	return []volume.Info{
+		{Name: "a", LiveBytes: 7, Damaged: []volume.Range{{Offset: 0, Length: 8}, {Offset: 20, Length: 1}}},
+		{Name: "b", Err: errors.New("unreadable")},
+	}
+}
+
+func TestScrape(t *testing.T) {
+	stats := nbd.Stats{Connections: 2}
+	stats.Commands[1] = nbd.CommandStats{Errors: 1, Total: 1500 * time.Millisecond, Buckets: [...]uint64{2, 3, nbd.LatencyBuckets: 1}}
+	w := httptest.NewRecorder()
+	Handler(fixedCatalog{}, func() nbd.Stats { return stats }).ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/", nil))
+
+	for _, want := range []string{
+		`client_written_bytes_total 1`,
+		`log_written_bytes_total 2`,
+		`data_written_bytes_total 3`,
+		`cache_hits_total{cache="read"} 4`,
+		`cache_hits_total{cache="write"} 5`,
+		`cache_misses_total 6`,
+		`store_free_bytes 40`,
+		`volume_live_bytes{volume="a"} 7`,
+		`volume_damaged_bytes{volume="a"} 9`,
+		`volume_failing{volume="a"} 0`,
+		`volume_failing{volume="b"} 1`,
+		`nbd_connections 2`,
+		`nbd_request_errors_total{op="write"} 1`,
+		fmt.Sprintf(`nbd_request_duration_seconds_bucket{op="write",le="%g"} 5`, nbd.LatencyBound(1).Seconds()),
+		`nbd_request_duration_seconds_bucket{op="write",le="+Inf"} 6`,
+		`nbd_request_duration_seconds_sum{op="write"} 1.5`,
+		`nbd_request_duration_seconds_count{op="flush"} 0`,
+	} {
+		if !strings.Contains(w.Body.String(), "\nvarve_"+want+"\n") {
+			t.Errorf("missing: %s", want)
+		}
+	}
+	if t.Failed() {
+		t.Log(w.Body)
+	}
+}
