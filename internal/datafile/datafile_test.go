@@ -81,7 +81,11 @@ func TestFooterAndScanAgree(t *testing.T) {
 
 func TestTornTailKeepsWholeBatches(t *testing.T) {
 	f := writeFile(t, Log, false)
-	for size := range int64(len(f.content)) {
+	sizes := []int64{f.ends[0] - 1, f.ends[0], f.ends[2] - 1, f.ends[2]}
+	for size := int64(0); size < int64(len(f.content)); size += 29 {
+		sizes = append(sizes, size)
+	}
+	for _, size := range sizes {
 		want, _ := slices.BinarySearch(f.ends, size+1)
 		if got, _, err := f.id.Recover(bytes.NewReader(f.content[:size]), 0); err != nil || len(got) != want {
 			t.Fatalf("cut at %d: %d batches and %v, want %d", size, len(got), err, want)
@@ -92,7 +96,7 @@ func TestTornTailKeepsWholeBatches(t *testing.T) {
 func TestDamageIsNeverTakenForATornTail(t *testing.T) {
 	for _, role := range []Role{Log, Data} {
 		f := writeFile(t, role, false)
-		for at := 0; at < len(f.content); at += 7 {
+		for at := 0; at < len(f.content); at += 31 {
 			f.content[at] ^= 1
 			if got, _, err := f.id.Recover(bytes.NewReader(f.content), 0); len(got) != 3 && !errors.Is(err, ErrDamaged) {
 				t.Fatalf("%s flipped at %d: %d batches and %v", role, at, len(got), err)

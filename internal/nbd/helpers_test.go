@@ -108,14 +108,14 @@ func (f fixture) must(err error) {
 	}
 }
 
-func (f fixture) greet() *nbdtest.Client {
+func (f fixture) greet() *nbdtest.Conn {
 	c, err := nbdtest.Greet("tcp", f.address)
 	f.must(err)
 	f.Cleanup(func() { _ = c.Close() })
 	return c
 }
 
-func (f fixture) option(c *nbdtest.Client, option uint32, data []byte, want uint32) string {
+func (f fixture) option(c *nbdtest.Conn, option uint32, data []byte, want uint32) string {
 	f.Helper()
 	final, replies, err := c.Option(option, data)
 	if err != nil || final != want {
@@ -132,17 +132,18 @@ func query(export string, queries ...string) []byte {
 	return p
 }
 
-func (f fixture) dial(structured bool) *nbdtest.Client {
+func (f fixture) dial(structured bool) *nbdtest.Conn {
 	c := f.greet()
 	if structured {
 		f.option(c, optStructuredReply, nil, repAck)
 		f.option(c, optSetMetaContext, query("disk", allocationContext), repAck)
 	}
-	f.must(c.Go("disk"))
+	_, err := c.Go("disk")
+	f.must(err)
 	return c
 }
 
-func (f fixture) do(c *nbdtest.Client, r nbdtest.Request) []byte {
+func (f fixture) do(c *nbdtest.Conn, r nbdtest.Request) []byte {
 	f.Helper()
 	data, err := c.Do(r)
 	f.must(err)

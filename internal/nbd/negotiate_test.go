@@ -52,7 +52,7 @@ func TestExportName(t *testing.T) {
 	for flags, length := range map[byte]int{0: 134, 1: 134, 3: 10} {
 		raw, err := net.Dial("tcp", f.address)
 		f.must(err)
-		c := &nbdtest.Client{Conn: raw}
+		c := &nbdtest.Conn{Conn: raw}
 		f.send(c, []byte{0, 0, 0, flags})
 		f.must(c.SendOption(optExportName, []byte("disk")))
 		p := make([]byte, 18+length)

@@ -62,7 +62,7 @@ func TestBadRequestGetsItsErrorAndTheConnectionLives(t *testing.T) {
 		{req{Command: cmdBlockStatus, Offset: testBytes, Length: 1}, invalid, invalid},
 		{req{Command: 99}, invalid, invalid},
 	} {
-		for c, want := range map[*nbdtest.Client]error{simple: test.simple, structured: test.structured} {
+		for c, want := range map[*nbdtest.Conn]error{simple: test.simple, structured: test.structured} {
 			if _, err := c.Do(test.r); !errors.Is(err, want) {
 				t.Errorf("command %d at %d: %v, want %v", test.r.Command, test.r.Offset, err, want)
 			}
@@ -94,7 +94,7 @@ func TestBlockStatus(t *testing.T) {
 }
 
 // blockWrite sends a write that waits in the device until release is called.
-func (f fixture) blockWrite(c *nbdtest.Client, r req) (release func()) {
+func (f fixture) blockWrite(c *nbdtest.Conn, r req) (release func()) {
 	entered, gate := make(chan struct{}), make(chan struct{})
 	f.slow.Store(true)
 	f.beforeWrite.Store(new(func() error { close(entered); <-gate; return nil }))

@@ -12,28 +12,24 @@ import (
 	"time"
 )
 
-// Commands and command flags.
-const (
-	Read, Write, Disconnect, Flush, Trim, Cache, Zero, BlockStatus = 0, 1, 2, 3, 4, 5, 6, 7
-
-	FUA, NoHole, DF, ReqOne, FastZero = 1, 2, 4, 8, 16
-)
+// The commands that Client sends.
+const Read, Write, Flush, Trim, Zero = 0, 1, 3, 4, 6
 
 // timeout turns a hung test into a failed one.
 const timeout = 2 * time.Minute
 
 var be = binary.BigEndian
 
-// Client is one connection, for one goroutine.
-type Client struct{ net.Conn }
+// Conn is one connection, for one goroutine.
+type Conn struct{ net.Conn }
 
 // Greet connects and exchanges flags, leaving the client in option haggling.
-func Greet(network, address string) (*Client, error) {
+func Greet(network, address string) (*Conn, error) {
 	conn, err := net.Dial(network, address)
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{conn}
+	c := &Conn{conn}
 	err = conn.SetDeadline(time.Now().Add(timeout))
 	if greeting := c.read(18, &err); err == nil && string(greeting) != "NBDMAGICIHAVEOPT\x00\x03" {
 		err = fmt.Errorf("greeting %q", greeting)
@@ -44,35 +40,26 @@ func Greet(network, address string) (*Client, error) {
 	return c, err
 }
 
-// Dial connects to an export, with simple replies.
-func Dial(network, address, export string) (*Client, error) {
-	c, err := Greet(network, address)
-	if err != nil {
-		return nil, err
-	}
-	return c, c.Go(export)
-}
-
 // String encodes a string with its length.
 func String(s string) []byte { return append(be.AppendUint32(nil, uint32(len(s))), s...) }
 
-// Go starts transmission.
-func (c *Client) Go(export string) error {
+// Go starts transmission, and returns the export's size.
+func (c *Conn) Go(export string) (int64, error) {
 	final, data, err := c.Option(7, append(String(export), 0, 0))
-	if err == nil && final != 1 {
-		err = fmt.Errorf("reply %#x: %s", final, data)
+	if err != nil || final != 1 {
+		return 0, errors.Join(err, fmt.Errorf("reply %#x: %s", final, data))
 	}
-	return err
+	return int64(be.Uint64(data[2:])), nil // the server sends this item first
 }
 
 // SendOption sends an option.
-func (c *Client) SendOption(option uint32, data []byte) error {
+func (c *Conn) SendOption(option uint32, data []byte) error {
 	_, err := c.Write(append(be.AppendUint32([]byte("IHAVEOPT"), option), String(string(data))...))
 	return err
 }
 
 // Option sends an option, and returns the type of the final reply and the data of all.
-func (c *Client) Option(option uint32, data []byte) (final uint32, replies []byte, err error) {
+func (c *Conn) Option(option uint32, data []byte) (final uint32, replies []byte, err error) {
 	for err = c.SendOption(option, data); err == nil && final != 1 && final < 1<<31; {
 		header := c.read(20, &err)
 		final, replies = be.Uint32(header[12:]), append(replies, c.read(be.Uint32(header[16:]), &err)...)
@@ -96,7 +83,7 @@ func (r Request) Encode() []byte {
 }
 
 // Do sends a request and waits for its reply.
-func (c *Client) Do(r Request) ([]byte, error) {
+func (c *Conn) Do(r Request) ([]byte, error) {
 	if _, err := c.Write(r.Encode()); err != nil {
 		return nil, err
 	}
@@ -105,7 +92,7 @@ func (c *Client) Do(r Request) ([]byte, error) {
 
 // Reply reads the next reply, which must be r's, and returns its data. A server's
 // error is a syscall.Errno.
-func (c *Client) Reply(r Request) (data []byte, err error) {
+func (c *Conn) Reply(r Request) (data []byte, err error) {
 	header := c.read(16, &err)
 	var errno uint32
 	switch {
@@ -134,7 +121,7 @@ func (c *Client) Reply(r Request) (data []byte, err error) {
 }
 
 // read returns the next n bytes, or zeros once *err is set.
-func (c *Client) read(n uint32, err *error) []byte {
+func (c *Conn) read(n uint32, err *error) []byte {
 	p := make([]byte, n)
 	if *err == nil {
 		_, *err = io.ReadFull(c, p)

@@ -1,0 +1,204 @@
+package e2e
+
+import (
+	"bytes"
+	"fmt"
+	"math/rand/v2"
+	"sync/atomic"
+	"testing"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/varve-storage/varve/internal/nbd/nbdtest"
+)
+
+const (
+	crashRounds      = 24
+	crashVolumeBytes = 16*mib + 1000 // ends inside a block
+	maxAtomicBytes   = mib           // a longer write may survive in part
+	maxRoundOps      = 400
+)
+
+type opKind int
+
+const (
+	opWrite opKind = iota
+	opWriteFUA
+	opTrim
+	opZero
+)
+
+// op is one change to a volume.
+type op struct {
+	kind        opKind
+	off, length int64
+	data        []byte
+	flushAfter  bool // ask the other connection for a flush, without waiting for it
+}
+
+// randomOp takes its data from noise. About commitPercent of ops lead to a commit.
+func randomOp(r *rand.Rand, noise []byte, commitPercent int) op {
+	limits := []int64{512, 2 * blockBytes, 2 * blockBytes, 16 * blockBytes, maxAtomicBytes}
+	o := op{length: 1 + r.Int64N(limits[r.IntN(len(limits))]), off: r.Int64N(crashVolumeBytes)}
+	if r.IntN(2) == 0 {
+		o.off -= o.off % blockBytes
+		o.length += -o.length & (blockBytes - 1)
+	}
+	o.length = min(o.length, crashVolumeBytes-o.off)
+	switch n := r.IntN(10); {
+	case n == 0:
+		o.kind = opTrim
+	case n == 1:
+		o.kind = opZero
+	default:
+		o.data = noise[r.IntN(len(noise)-maxAtomicBytes):][:o.length]
+		if r.IntN(200) < commitPercent {
+			o.kind = opWriteFUA
+		}
+	}
+	o.flushAfter = r.IntN(200) < commitPercent
+	return o
+}
+
+func (o op) send(c *nbdtest.Client) error {
+	switch o.kind {
+	case opTrim:
+		return c.Trim(o.off, o.length)
+	case opZero:
+		return c.Zero(o.off, o.length)
+	default:
+		return c.Write(o.data, o.off, o.kind == opWriteFUA)
+	}
+}
+
+func (o op) apply(model []byte) {
+	changed := model[o.off:][:o.length]
+	clear(changed[copy(changed, o.data):])
+}
+
+// killUnderLoad sends ops in order and kills the server as op number killAt
+// goes out. It returns how many ops the server has promised to keep, and how
+// many it may have seen.
+func killUnderLoad(t *testing.T, s *server, ops []op, killAt int) (durable, sent int) {
+	t.Helper()
+	writer, flusher := s.dial(), s.dial()
+	var (
+		acknowledged    atomic.Int64
+		killed          atomic.Bool
+		byFUA, byFlush  int
+		load            errgroup.Group
+		flushes, atKill = make(chan struct{}, 1), make(chan struct{}, 1)
+	)
+	unlessKilled := func(what string, err error) error {
+		if killed.Load() {
+			return nil
+		}
+		return fmt.Errorf("%s failed before the kill: %w", what, err)
+	}
+	load.Go(func() error {
+		defer close(flushes)
+		defer close(atKill)
+		for i, o := range ops {
+			if i == killAt {
+				atKill <- struct{}{}
+			}
+			sent++
+			if err := o.send(writer); err != nil {
+				return unlessKilled(fmt.Sprintf("op %d", i), err)
+			}
+			acknowledged.Add(1)
+			if o.kind == opWriteFUA {
+				byFUA = sent
+			}
+			if o.flushAfter && len(flushes) == 0 {
+				flushes <- struct{}{}
+			}
+		}
+		return nil
+	})
+	load.Go(func() error {
+		for range flushes {
+			covered := int(acknowledged.Load())
+			if err := flusher.Flush(); err != nil {
+				return unlessKilled("a flush", err)
+			}
+			byFlush = covered
+		}
+		return nil
+	})
+	<-atKill
+	killed.Store(true)
+	s.kill()
+	must(t, load.Wait())
+	return max(byFUA, byFlush), sent
+}
+
+// replayUntilEqual applies ops to model until it equals disk, but at least the
+// first durable of them. It returns how many that took, or false.
+func replayUntilEqual(model, disk []byte, ops []op, durable int) (applied int, ok bool) {
+	for i, o := range ops {
+		if i >= durable && bytes.Equal(model, disk) {
+			return i, true
+		}
+		o.apply(model)
+	}
+	return len(ops), bytes.Equal(model, disk)
+}
+
+// Promises 1 and 2. The cache is small so that kills land in the middle of drains.
+func TestKillLeavesOneInstantAtOrAfterTheLastFlush(t *testing.T) {
+	r := newRandom(t)
+	noise := randomBytes(r, 4*maxAtomicBytes)
+	s := serve(t, crashVolumeBytes, "--write-cache", "4M")
+	model := make([]byte, crashVolumeBytes)
+	for round := range crashRounds {
+		commitPercent := []int{30, 4, 0}[round%3]
+		ops := make([]op, maxRoundOps)
+		for i := range ops {
+			ops[i] = randomOp(r, noise, commitPercent)
+		}
+		durable, sent := killUnderLoad(t, s, ops, r.IntN(len(ops)))
+		s.start()
+		if r.IntN(4) == 0 {
+			s.crash() // what recovery wrote must itself be recoverable
+		}
+		disk := read(t, s.dial(), 0, crashVolumeBytes)
+		survived, ok := replayUntilEqual(model, disk, ops[:sent], durable)
+		if !ok {
+			t.Fatalf("round %d: the volume matches no instant from op %d to op %d; it first differs from the last at offset %d",
+				round, durable, sent, firstDifference(disk, model))
+		}
+		t.Logf("round %d: %d ops promised, %d survived, %d sent", round, durable, survived, sent)
+	}
+}
+
+func TestKillRightAfterACommitKeepsIt(t *testing.T) {
+	r := newRandom(t)
+	s := serve(t, mib)
+
+	flushed := randomBytes(r, 10_000)
+	must(t, s.dial().Write(flushed, 100, false))
+	must(t, s.dial().Flush()) // on another connection
+	s.crash()
+	expect(t, s.dial(), 100, flushed)
+
+	forced := randomBytes(r, 10_000)
+	must(t, s.dial().Write(forced, 100, true))
+	s.crash()
+	expect(t, s.dial(), 100, forced)
+}
+
+func TestSIGTERMCommitsUnflushedChanges(t *testing.T) {
+	r := newRandom(t)
+	noise := randomBytes(r, 4*maxAtomicBytes)
+	s := serve(t, crashVolumeBytes)
+	c, model := s.dial(), make([]byte, crashVolumeBytes)
+	for range 100 {
+		o := randomOp(r, noise, 0)
+		must(t, o.send(c))
+		o.apply(model)
+	}
+	s.stop() // with the client still attached
+	s.start()
+	expect(t, s.dial(), 0, model)
+}

@@ -1,0 +1,118 @@
+package e2e
+
+import (
+	"bufio"
+	"bytes"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+const (
+	guestRun         = moduleRoot + "/scripts/guest-run"
+	guestVolumeBytes = 256 * mib
+	// trimmedText fills a file that the guest scripts sync, delete and trim.
+	trimmedText = "deleted-and-trimmed"
+)
+
+// guest is one boot of a Linux guest.
+type guest struct {
+	script    string            // in testdata
+	variables string            // shell assignments to run before it
+	nbdServer *server           // the one thing that the guest's network reaches, if any
+	qemuArgs  []string          // for further devices
+	onLine    func(line string) // if set, sees the console as it is written
+}
+
+func needGuest(t *testing.T) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("-short leaves out the guest")
+	}
+	if out, err := command(t, guestRun, "--prepare").CombinedOutput(); err != nil {
+		unavailable(t, "cannot build the guest: %v: %s", err, out)
+	}
+}
+
+// run fails the test unless the script succeeds.
+func (g guest) run(t *testing.T) {
+	t.Helper()
+	script, err := os.ReadFile(filepath.Join("testdata", g.script))
+	must(t, err)
+	path := filepath.Join(t.TempDir(), g.script)
+	must(t, os.WriteFile(path, append([]byte(g.variables+"\n"), script...), 0o600))
+	args := append([]string{path}, g.qemuArgs...)
+	if g.nbdServer != nil {
+		_, port, err := net.SplitHostPort(g.nbdServer.tcpAddress)
+		must(t, err)
+		args = append([]string{"--port", port}, args...)
+	}
+
+	cmd := command(t, guestRun, args...)
+	console, err := cmd.StdoutPipe()
+	must(t, err)
+	cmd.Stderr = cmd.Stdout
+	must(t, cmd.Start())
+	for lines := bufio.NewScanner(console); lines.Scan(); {
+		t.Logf("%s: %s", g.script, lines.Text())
+		if g.onLine != nil {
+			g.onLine(lines.Text())
+		}
+	}
+	if err := cmd.Wait(); err != nil {
+		t.Fatalf("%s: %v", g.script, err)
+	}
+}
+
+// expectTrimmed fails unless the guest's fstrim reached the volume. It returns
+// the volume's content.
+func expectTrimmed(t *testing.T, s *server) []byte {
+	t.Helper()
+	content := read(t, s.dial(), 0, guestVolumeBytes)
+	if at := bytes.Index(content, []byte(trimmedText)); at >= 0 {
+		t.Errorf("after fstrim, the deleted file is still at offset %d", at)
+	}
+	return content
+}
+
+// The second boot shares no cache with the first, so all that it finds came
+// from the store.
+func TestGuestExt4SurvivesAKillWhileMounted(t *testing.T) {
+	needGuest(t)
+	killAfter, synced := 5+newRandom(t).IntN(20), 0
+	s := serve(t, guestVolumeBytes, "--write-cache", "8M")
+	guest{script: "nbd-write.sh", nbdServer: s, onLine: func(line string) {
+		if !strings.HasPrefix(line, "synced ") {
+			return
+		}
+		if synced++; synced == killAfter {
+			if clients := s.volume().Clients; len(clients) != 2 {
+				t.Errorf("the volume's clients are %q, want two", clients)
+			}
+			s.kill()
+		}
+	}}.run(t)
+	if synced < killAfter {
+		t.Fatalf("the guest's writes failed after %d files, before the kill", synced)
+	}
+	s.start()
+	expectTrimmed(t, s)
+	guest{script: "nbd-check.sh", variables: fmt.Sprintf("synced=%d", synced), nbdServer: s}.run(t)
+}
+
+func TestGuestVirtioDisk(t *testing.T) {
+	needGuest(t)
+	const message = "written-through-virtio"
+	s := serve(t, guestVolumeBytes)
+	guest{
+		script: "virtio.sh", variables: "message=" + message,
+		qemuArgs: []string{"-drive", "file=" + s.uri("unix") + ",format=raw,if=virtio,discard=unmap"},
+	}.run(t)
+	s.crash()
+	if !bytes.Contains(expectTrimmed(t, s), []byte(message)) {
+		t.Error("the guest's file is not on the volume")
+	}
+}

@@ -1,0 +1,150 @@
+package e2e
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/varve-storage/varve/client"
+	"github.com/varve-storage/varve/internal/nbd/nbdtest"
+)
+
+const (
+	blockBytes = 4096
+	mib        = 1 << 20
+	volumeName = "disk0"
+)
+
+// server is a varve serve that can be stopped and started again on its store.
+// Its ports change with every start.
+type server struct {
+	t             *testing.T
+	store, socket string
+	flags         []string
+
+	process             *exec.Cmd // nil while stopped
+	log                 bytes.Buffer
+	tcpAddress, httpURL string
+}
+
+// serve starts a server with one volume on a new store.
+func serve(t *testing.T, sizeBytes int64, flags ...string) *server {
+	t.Helper()
+	return serveStore(t, t.TempDir(), sizeBytes, flags...)
+}
+
+func serveStore(t *testing.T, store string, sizeBytes int64, flags ...string) *server {
+	t.Helper()
+	socketDir, err := os.MkdirTemp("", "varve") // t.TempDir can be too long for a socket's path
+	must(t, err)
+	s := &server{
+		t: t, store: store, socket: filepath.Join(socketDir, "nbd.sock"),
+		flags: append([]string{"--volume", fmt.Sprintf("%s=%d", volumeName, sizeBytes)}, flags...),
+	}
+	t.Cleanup(func() {
+		if s.process != nil {
+			s.kill()
+		}
+		if strings.Contains(s.log.String(), "DATA RACE") {
+			t.Error("the server has a data race")
+		}
+		if t.Failed() {
+			t.Logf("the server's log:\n%s", &s.log)
+		}
+		must(t, os.RemoveAll(socketDir))
+	})
+	s.start()
+	return s
+}
+
+// start returns once the server has printed its addresses.
+func (s *server) start() {
+	s.t.Helper()
+	cmd := varve(s.t, append([]string{"serve", "--store", s.store,
+		"--nbd", "127.0.0.1:0", "--nbd", "unix:" + s.socket, "--http", "127.0.0.1:0"}, s.flags...)...)
+	cmd.Stderr = &s.log
+	stdout, err := cmd.StdoutPipe()
+	must(s.t, err)
+	must(s.t, cmd.Start())
+	s.process = cmd
+	for lines := bufio.NewScanner(stdout); lines.Scan(); {
+		label, address, _ := strings.Cut(lines.Text(), " ")
+		switch address = strings.TrimSpace(address); {
+		case label == "NBD" && !strings.HasPrefix(address, "unix:"):
+			s.tcpAddress = address
+		case label == "HTTP":
+			s.httpURL = address
+			return
+		}
+	}
+	s.t.Fatalf("the server ended before it was ready: %v", s.wait())
+}
+
+func (s *server) wait() error {
+	defer func() { s.process = nil }()
+	return s.process.Wait()
+}
+
+// kill is kill -9 of a server that must still be running.
+func (s *server) kill() {
+	s.t.Helper()
+	cmd := s.process
+	must(s.t, cmd.Process.Kill())
+	if err := s.wait(); cmd.ProcessState.Exited() {
+		s.t.Errorf("the server had already exited: %v", err)
+	}
+}
+
+// stop sends SIGTERM, after which the server must exit with status 0.
+func (s *server) stop() {
+	s.t.Helper()
+	must(s.t, s.process.Process.Signal(syscall.SIGTERM))
+	if err := s.wait(); err != nil {
+		s.t.Fatalf("after SIGTERM: %v", err)
+	}
+}
+
+// crash kills the server and starts it again.
+func (s *server) crash() {
+	s.t.Helper()
+	s.kill()
+	s.start()
+}
+
+// uri names the volume for outside tools, on the network "tcp" or "unix".
+func (s *server) uri(network string) string {
+	if network == "unix" {
+		return "nbd+unix:///" + volumeName + "?socket=" + s.socket
+	}
+	return "nbd://" + s.tcpAddress + "/" + volumeName
+}
+
+// dial connects to the volume until the test ends.
+func (s *server) dial() *nbdtest.Client {
+	s.t.Helper()
+	c, err := nbdtest.Dial("tcp", s.tcpAddress, volumeName)
+	must(s.t, err)
+	s.t.Cleanup(func() { _ = c.Close() }) // the server may be long dead
+	return c
+}
+
+// info returns what varve volume info prints.
+func (s *server) info(flags ...string) []byte {
+	s.t.Helper()
+	cmd := varve(s.t, append([]string{"volume", "info", volumeName}, flags...)...)
+	cmd.Env = append(cmd.Env, "VARVE_URL="+s.httpURL)
+	return output(s.t, cmd)
+}
+
+func (s *server) volume() (v client.Volume) {
+	s.t.Helper()
+	must(s.t, json.Unmarshal(s.info("--json"), &v))
+	return v
+}
