@@ -230,3 +230,26 @@ func TestCachedRequestsDoNotAllocate(t *testing.T) {
 		t.Errorf("%v allocations", allocations)
 	}
 }
+
+func TestRetriesStoreNothingWhileTheManifestFails(t *testing.T) {
+	s := mem.New(1)
+	c := open(t, s)
+	v := create(t, c, "v", 1<<20)
+	s.SetHook(func(o mem.Op) error {
+		if o.Kind == "sync" && strings.HasSuffix(o.Path, ".manifest") {
+			return errInjected
+		}
+		return nil
+	})
+	write(t, v, fill(1, 1<<20), 0)
+	for range 3 {
+		if err := v.Commit(); !errors.Is(err, errInjected) {
+			t.Fatal(err)
+		}
+	}
+	if written := c.Stats().DataWrittenBytes; written >= 2<<20 {
+		t.Errorf("1 MiB took %d bytes", written)
+	}
+	s.SetHook(nil)
+	closeCatalog(t, c)
+}

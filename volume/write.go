@@ -132,7 +132,7 @@ func (d *disk) fetchEdges(edges []edge, wait bool) (bool, error) {
 // that many slots. If not, it drops mu and waits for one thing that is lacking.
 func (d *disk) makeRoom(slots int, reserved *[]*slab, wait bool) (ready bool, err error) {
 	g := d.active
-	full := !g.empty() && (len(g.blocks)+slots > d.shared.generationBlocks || len(g.trims) >= maxGenerationTrims)
+	full := !g.empty() && (len(g.blocks)+slots > d.shared.generationBlocks || max(len(g.trims), len(g.unloggedTrims)) >= maxGenerationTrims)
 	if d.drain.err != nil || (full && len(d.frozen) >= maxFrozen) {
 		if !wait {
 			return false, errWouldWait

@@ -21,6 +21,7 @@ type Appender struct {
 	counters   *Counters
 
 	writer *datafile.Writer // nil between files
+	failed bool             // the last commit did
 	file   *File            // nil until the writer's file is listed
 }
 
@@ -33,13 +34,19 @@ func (s *Set) Appender(role datafile.Role, limitBytes int64, counters *Counters)
 // error a crash may keep any prefix of them, each whole.
 func (a *Appender) Commit(cold bool, batches ...datafile.Batch) (Stored, error) {
 	stored, err := a.commit(cold, batches)
-	if err != nil {
+	if a.failed = err != nil; a.failed {
 		a.counters.Errors.Add(1)
 	}
 	return stored, err
 }
 
 func (a *Appender) commit(cold bool, batches []datafile.Batch) (_ Stored, err error) {
+	// If the manifest is what fails, each retry would add a batch that cannot count.
+	if a.failed {
+		if err := a.set.save(); err != nil {
+			return Stored{}, err
+		}
+	}
 	if a.writer != nil && a.writer.Size() >= a.limitBytes {
 		a.finish()
 	}
