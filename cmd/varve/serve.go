@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/net/netutil"
 
 	"github.com/varve-storage/varve/client"
 	"github.com/varve-storage/varve/internal/admin"
@@ -30,6 +31,8 @@ const (
 	httpStopTimeout = time.Second
 	nbdStopTimeout  = 5 * time.Second
 )
+
+const maxHTTPConnections = 256
 
 // gcPercent keeps memory near the caches' size. They are most of the heap and
 // hold few pointers, so collecting often costs little.
@@ -183,7 +186,7 @@ func (s *server) serve(ctx context.Context, stdout io.Writer) (err error) {
 		go func() { ended <- nbdServer.Serve(l) }()
 	}
 	httpServer := admin.NewServer(config)
-	go func() { ended <- httpServer.Serve(s.httpListener) }()
+	go func() { ended <- httpServer.Serve(netutil.LimitListener(s.httpListener, maxHTTPConnections)) }()
 
 	s.logger.Info("serving", "version", config.Version, "store", config.Store, "credentials", s.keys.Source)
 	if _, err := io.WriteString(stdout, banner(nbdAddrs, s.httpListener.Addr(), s.catalog.List(), os.Geteuid() == 0)); err != nil {
