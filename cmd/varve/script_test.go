@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -89,7 +90,7 @@ func command(run func(*fixture, *testscript.TestScript, []string)) func(*testscr
 // exits CODE COMMAND... runs a command that must exit with that code.
 func (*fixture) exits(ts *testscript.TestScript, args []string) {
 	err := ts.Exec(args[1], args[2:]...)
-	if exit, ok := err.(*exec.ExitError); !ok || strconv.Itoa(exit.ExitCode()) != args[0] {
+	if exit, ok := errors.AsType[*exec.ExitError](err); !ok || strconv.Itoa(exit.ExitCode()) != args[0] {
 		ts.Fatalf("got %v, want exit status %s", err, args[0])
 	}
 }

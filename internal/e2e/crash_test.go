@@ -45,10 +45,10 @@ func randomOp(r *rand.Rand, noise []byte, commitPercent int) op {
 		o.length += -o.length & (blockBytes - 1)
 	}
 	o.length = min(o.length, crashVolumeBytes-o.off)
-	switch n := r.IntN(10); {
-	case n == 0:
+	switch r.IntN(10) {
+	case 0:
 		o.kind = opTrim
-	case n == 1:
+	case 1:
 		o.kind = opZero
 	default:
 		o.data = noise[r.IntN(len(noise)-maxAtomicBytes):][:o.length]

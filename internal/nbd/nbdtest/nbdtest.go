@@ -13,7 +13,13 @@ import (
 )
 
 // The commands that Client sends.
-const Read, Write, Flush, Trim, Zero = 0, 1, 3, 4, 6
+const (
+	Read  = 0
+	Write = 1
+	Flush = 3
+	Trim  = 4
+	Zero  = 6
+)
 
 // timeout turns a hung test into a failed one.
 const timeout = 2 * time.Minute
@@ -97,7 +103,7 @@ func (c *Conn) Reply(r Request) (data []byte, err error) {
 	var errno uint32
 	switch {
 	case err != nil:
-		return nil, fmt.Errorf("no reply: %v", err) // not wrapped: the errno would not be the server's
+		return nil, errors.New("no reply: " + err.Error()) // not wrapped: the errno would not be the server's
 	case be.Uint64(header[8:]) != r.Offset:
 		return nil, errors.New("a reply to another request")
 	case be.Uint32(header) == 0x67446698:
