@@ -13,7 +13,7 @@ import (
 const (
 	// fetchBlocks is the most that one store read brings.
 	fetchBlocks = 64
-	// maxWarmBlocks is the longest read that is cached though the operating
+	// maxWarmBlocks is the longest read that may be cached though the operating
 	// system had it: for longer ones the copy costs more than a hit saves.
 	maxWarmBlocks = 4
 	// maxDamagedRanges bounds what Info reports. The log names every range.
@@ -136,9 +136,8 @@ func (d *disk) fetch(s span, p []byte, off int64, wait bool) error {
 		d.traffic.readCacheMisses.Add(int64(s.count))
 	}
 
-	// Only what was slow to get, or was asked for, is worth an eviction.
-	evict := !warm || p == nil
-	keep := evict || s.count <= maxWarmBlocks
+	// What the operating system had is copied only if it is in demand.
+	keep := !warm || p == nil || (s.count <= maxWarmBlocks && d.shared.readCache.seenLately(s.key()))
 	var damage error
 	for ; s.count > 0; s, records = s.skip(1), records[datafile.BlockRecordBytes:] {
 		data, ok := s.file.Block(records, s.at.Offset, s.block, s.at.Seq)
@@ -155,7 +154,7 @@ func (d *disk) fetch(s span, p []byte, off int64, wait bool) error {
 			copy(part, data[within:])
 		}
 		if keep {
-			d.shared.readCache.put(s.key(), data, evict)
+			d.shared.readCache.put(s.key(), data)
 		}
 	}
 	return damage

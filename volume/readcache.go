@@ -7,7 +7,10 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 )
 
-const readCacheShards = 16
+const (
+	readCacheShards = 16
+	recentBits      = 12
+)
 
 // cacheKey names a block record. Records never change, so no write has to
 // invalidate anything.
@@ -22,6 +25,7 @@ type readCache struct {
 	shardLimit int
 	nextFileID atomic.Uint64
 	shards     [readCacheShards]cacheShard
+	recent     [1 << recentBits]atomic.Uint32 // hashes of keys, for seenLately
 }
 
 type cacheShard struct {
@@ -55,17 +59,23 @@ func (c *readCache) get(key cacheKey, p []byte, within int64) bool {
 	return ok
 }
 
-// put adds a block: into free room, or, if evict is set, in place of the oldest.
-func (c *readCache) put(key cacheKey, data []byte, evict bool) {
+// seenLately reports, with rare errors, whether one of the last few thousand
+// calls was for the same key.
+func (c *readCache) seenLately(key cacheKey) bool {
+	hash := (key.file<<32 ^ uint64(key.offset)) * 0x9e3779b97f4a7c15
+	tag := uint32(hash >> 20)
+	return c.recent[hash>>(64-recentBits)].Swap(tag) == tag
+}
+
+func (c *readCache) put(key cacheKey, data []byte) {
 	s := c.shard(key)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	full := s.pages.Len() >= c.shardLimit
-	if c.shardLimit == 0 || (full && !evict) || s.pages.Contains(key) {
+	if c.shardLimit == 0 || s.pages.Contains(key) {
 		return
 	}
 	var page *[BlockSize]byte
-	if full {
+	if s.pages.Len() >= c.shardLimit {
 		_, page, _ = s.pages.RemoveOldest()
 	} else {
 		page = new([BlockSize]byte)

@@ -221,6 +221,7 @@ func TestCachedRequestsDoNotAllocate(t *testing.T) {
 	drain(t, v)
 	v.disk.background.Wait()
 	expect(t, v, 0, p)
+	expect(t, v, 0, p) // a second read is always cached
 	allocations := testing.AllocsPerRun(100, func() {
 		if !v.TryReadAt(p, 0) || !v.TryWriteAt(p, BlockSize) || !v.TryReadAt(p, BlockSize) {
 			t.Fatal("a cached request had to wait")
