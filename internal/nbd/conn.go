@@ -34,6 +34,7 @@ type conn struct {
 	input   []byte        // read from the socket
 	next    int           // where the unread part of input starts
 	arrived time.Duration // when input was last filled
+	tiny    bool          // the last request was a cached read of at most tinyBytes
 	output  []byte        // replies not yet sent
 
 	workers     sync.WaitGroup
@@ -57,7 +58,7 @@ func newConn(s *Server, accepted net.Conn) (_ *conn, err error) {
 	if c.socket, err = newSocket(accepted); err != nil {
 		return nil, err
 	}
-	if local {
+	if c.socket.local = local; local {
 		c.client = localPeer(c.socket.fd)
 	}
 	c.alive, c.kill = context.WithCancelCause(context.Background())

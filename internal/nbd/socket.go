@@ -28,12 +28,13 @@ var (
 
 // socket is a connection that Go's network poller does not watch. The poller
 // wakes an idle thread for every request and every reply that the client takes,
-// even while the connection's goroutine is running; that costs about a third of
-// the request rate. The price is a thread for each waiting connection.
+// even while the connection's goroutine is running, and on a small machine
+// that takes time from the client. The price is a thread for each waiting connection.
 //
 // One goroutine may read while another writes, and any may call shutdown.
 type socket struct {
 	fd           int
+	local        bool          // a Unix socket
 	busy         bool          // the last wait for input was short
 	readDeadline time.Duration // on the clock of now; 0 for none
 

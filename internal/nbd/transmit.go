@@ -11,6 +11,8 @@ const (
 	outputBytes = 160 << 10
 	// smallBytes is the longest payload that is served within those buffers.
 	smallBytes = 64 << 10
+	// tinyBytes is the longest read whose cost to a client is its system calls.
+	tinyBytes = 8 << 10
 	// maxBatchBytes of replies are sent even though more requests wait, so that
 	// the client can work on them meanwhile.
 	maxBatchBytes = 64 << 10
@@ -24,6 +26,7 @@ func (c *conn) transmit() error {
 		if err != nil {
 			return err
 		}
+		c.tiny = false
 		r := request{
 			flags: be.Uint16(header[4:]), command: be.Uint16(header[6:]), cookie: be.Uint64(header[8:]),
 			offset: int64(be.Uint64(header[16:])), length: int64(be.Uint32(header[24:])), arrived: c.arrived,
@@ -53,7 +56,9 @@ func (c *conn) transmit() error {
 // Replies are flushed before it waits.
 func (c *conn) take(n int) ([]byte, error) {
 	if len(c.input)-c.next < n {
-		c.flush()
+		if c.flush(); c.tiny {
+			c.socket.napIfAhead()
+		}
 		have := copy(c.input, c.input[c.next:])
 		got, err := io.ReadAtLeast(c.socket, c.input[have:inputBytes], n-have)
 		if err != nil {
@@ -102,7 +107,7 @@ func (c *conn) read(r *request) error {
 		header := c.appendReadHeader(c.output, r)
 		reply := header[:len(header)+int(r.length)]
 		if c.device.TryReadAt(reply[len(header):], r.offset) {
-			c.output = reply
+			c.output, c.tiny = reply, r.length <= tinyBytes
 			c.counters.observe(r, false)
 			return nil
 		}
