@@ -19,13 +19,16 @@ import (
 const (
 	dirMode  = 0o700
 	fileMode = 0o600
+	// maxWaitingReads bounds the threads that a slow disk can hold.
+	maxWaitingReads = 256
 )
 
 // Store implements store.Store.
 type Store struct {
 	root        string
 	lock        *os.File
-	inMemory    bool // the file system never waits for a disk
+	inMemory    bool          // the file system never waits for a disk
+	reading     chan struct{} // has an element for each read that may be waiting
 	spares      spares
 	descriptors descriptors
 
@@ -57,6 +60,7 @@ func Open(path string) (*Store, error) {
 	_, _ = lock.WriteAt(fmt.Appendf(nil, "%-10d\n", os.Getpid()), 0)
 
 	s := &Store{root: root, lock: lock, inMemory: inMemory(root), owners: map[string]*dir{}}
+	s.reading = make(chan struct{}, maxWaitingReads)
 	s.descriptors.limit = descriptorLimit()
 	s.spares.root = root
 	s.spares.drop()

@@ -64,3 +64,18 @@ func TestMoreReadersThanDescriptors(t *testing.T) {
 		t.Fatalf("%v, with %d files open", err, s.descriptors.open.Len())
 	}
 }
+
+func TestFailedLogIsNotReused(t *testing.T) {
+	s := must(Open(t.TempDir()))
+	d := must(s.Own("d"))
+	w := must(d.Create("log", store.Log))
+	if err := errors.Join(w.Append([]byte("x")), w.Close()); err != nil || w.Sync() == nil {
+		t.Fatalf("%v, or a closed file was synced", err)
+	}
+	if err := d.Remove("log"); err != nil || s.spares.sizes != [maxSpares]int64{} {
+		t.Errorf("%v, with spares of %v bytes", err, s.spares.sizes)
+	}
+	if err := s.Close(); err != nil {
+		t.Fatal(err)
+	}
+}

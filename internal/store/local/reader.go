@@ -57,6 +57,8 @@ func (r *reader) hold() error {
 }
 
 func (r *reader) ReadAt(p []byte, off int64) (int, error) {
+	r.store.reading <- struct{}{}
+	defer func() { <-r.store.reading }()
 	if err := r.hold(); err != nil {
 		return 0, err
 	}

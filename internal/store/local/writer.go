@@ -3,6 +3,7 @@ package local
 import (
 	"errors"
 	"os"
+	"path/filepath"
 	"syscall"
 	"unsafe"
 
@@ -36,7 +37,9 @@ func (w *writer) do(step func() error) error {
 	if w.err == nil && !w.dir.fenced.Load() {
 		w.err = w.dir.store.explain(step())
 	}
-	if w.err == nil && w.dir.fenced.Load() {
+	if w.err != nil {
+		w.dir.logs.Delete(filepath.Base(w.file.Name())) // a file that has failed is never reused
+	} else if w.dir.fenced.Load() {
 		w.err = store.ErrFenced
 	}
 	return w.err
