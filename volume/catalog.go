@@ -97,7 +97,7 @@ func (c *Catalog) load(name string) {
 		e.disk, err = openDisk(name, e.meta, set, c.shared)
 	}
 	if errors.Is(err, ErrDamaged) {
-		err = fmt.Errorf("%w; restore the file from a backup and restart, or delete the volume", err)
+		err = fmt.Errorf("%w; stop the server and replace the volume's whole directory with a backup, or delete the volume", err)
 	}
 	if e.err = named(name, err); err != nil {
 		c.shared.logger.Error("cannot open a volume", "volume", name, "error", err)

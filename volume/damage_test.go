@@ -150,3 +150,19 @@ func TestDamagedFooterLosesNothing(t *testing.T) {
 		t.Fatalf("%d blocks were lost", damaged)
 	}
 }
+
+func TestLongUnalignedWriteReadsOnlyItsEdges(t *testing.T) {
+	s := mem.New(1)
+	c := open(t, s)
+	defer closeCatalog(t, c)
+	v := create(t, c, "v", 4<<20)
+	write(t, v, fill(1, BlockSize), 1<<20)
+	drain(t, v)
+	for path := range s.Files() {
+		if strings.HasSuffix(path, ".data") {
+			s.Damage(path, func(p []byte) []byte { return make([]byte, len(p)) })
+		}
+	}
+	write(t, v, fill(2, 2<<20), 512)
+	expect(t, v, 512, fill(2, 2<<20))
+}

@@ -126,7 +126,10 @@ func (d *disk) fetch(s span, p []byte, off int64, wait bool) error {
 		}
 		n, err := s.file.Reader.ReadAt(records, s.at.Offset)
 		if n < len(records) && !errors.Is(err, io.EOF) {
-			return fmt.Errorf("read %s: %w", s.file.Name(), err)
+			r := d.bytesOf(blockRange{s.block, s.block + s.count})
+			err = fmt.Errorf("read %d bytes at offset %d from file %s: %w", r.Length, r.Offset, s.file.Name(), err)
+			d.logger.Error("the store failed a read", "error", err)
+			return err
 		}
 		clear(records[n:]) // what was cut off fails its checksum
 	}
@@ -171,7 +174,7 @@ func (d *disk) reportDamage(s span) error {
 	}
 	d.mu.Unlock()
 	r := d.bytesOf(blockRange{s.block, s.block + 1})
-	err := fmt.Errorf("%w: %d bytes at offset %d (file %s, offset %d); overwrite them or restore the file from a backup",
+	err := fmt.Errorf("%w: %d bytes at offset %d (file %s, offset %d); overwrite them, or restore the volume's whole directory from a backup",
 		ErrDamaged, r.Length, r.Offset, s.file.Name(), s.at.Offset)
 	if !known {
 		d.logger.Error("a block failed its checksum", "error", err)

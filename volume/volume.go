@@ -65,7 +65,10 @@ func (v *Volume) inPieces(p []byte, off int64, do func(p []byte, off int64, wait
 		return 0, err
 	}
 	for n < len(p) {
-		piece := p[n:min(n+pieceBytes, len(p))]
+		piece := p[n:]
+		if len(piece) > pieceBytes { // end on a block boundary, so that no block is written in two parts
+			piece = piece[:pieceBytes-(off+int64(n))%BlockSize]
+		}
 		if err := do(piece, off+int64(n), true); err != nil {
 			return n, v.disk.named(err)
 		}
