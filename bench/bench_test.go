@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/varve-storage/varve/internal/testenv"
 )
 
 func TestParseFio(t *testing.T) {
@@ -62,11 +64,9 @@ func TestBadOptionsAreExplained(t *testing.T) {
 
 // The figures of so small a run mean nothing; this keeps the benchmark runnable.
 func TestRunPrintsATableAndCleansUp(t *testing.T) {
+	testenv.Long(t)
 	if err := findTools(); err != nil {
-		if os.Getenv("CI") == "true" {
-			t.Fatal(err)
-		}
-		t.Skip(err)
+		testenv.Unavailable(t, "%v", err)
 	}
 	dir, chart := t.TempDir(), t.TempDir()+"/chart.svg"
 	opts, err := parseOptions([]string{"--suites=nbd,space,memory,reads", "--chart", chart, "--jobs=seq-fill,mixed-64k", "--size=8M", "--seconds=1", "--rounds=1", "--dir", dir})

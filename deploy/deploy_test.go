@@ -10,6 +10,8 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/varve-storage/varve/internal/testenv"
 )
 
 func must(t *testing.T, err error) {
@@ -37,9 +39,7 @@ func writeCopy(t *testing.T, name, content string) string {
 // run returns all that a tool prints. It must succeed.
 func run(t *testing.T, tool string, args ...string) string {
 	t.Helper()
-	if _, err := exec.LookPath(tool); err != nil && os.Getenv("CI") != "true" {
-		t.Skipf("%v; .ci/run lists the Debian packages to install", err)
-	}
+	testenv.Need(t, tool)
 	out, err := exec.CommandContext(t.Context(), tool, args...).CombinedOutput()
 	if err != nil {
 		t.Fatalf("%s %q: %v\n%s", tool, args, err, out)

@@ -23,6 +23,8 @@ import (
 	"github.com/chromedp/cdproto/runtime"
 	"github.com/chromedp/chromedp"
 	"github.com/chromedp/chromedp/kb"
+
+	"github.com/varve-storage/varve/internal/testenv"
 )
 
 // pageTimeout is how long a page may take to show something, on a busy machine.
@@ -40,9 +42,10 @@ func startChromium(t *testing.T, certificateFile string) chromium {
 	certificate, err := x509.ParseCertificate(block.Bytes)
 	must(t, err)
 	key := sha256.Sum256(certificate.RawSubjectPublicKeyInfo)
+	testenv.Long(t)
 	path, err := exec.LookPath("chromium")
 	if err != nil {
-		unavailable(t, "%v; install Debian's chromium", err)
+		testenv.Unavailable(t, "%v; install Debian's chromium", err)
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), processTimeout)
 	t.Cleanup(cancel)

@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 	"syscall"
 	"testing"
+
+	"github.com/varve-storage/varve/internal/testenv"
 )
 
 // smallFileSystem returns the path of a new tmpfs. It is mounted in a helper
@@ -28,11 +30,11 @@ func smallFileSystem(t *testing.T, sizeBytes int64) string {
 	stdout, err := holder.StdoutPipe()
 	must(t, err)
 	if err := holder.Start(); err != nil {
-		unavailable(t, "cannot mount a tmpfs: %v", err)
+		testenv.Unavailable(t, "cannot mount a tmpfs: %v", err)
 	}
 	if !bufio.NewScanner(stdout).Scan() {
 		err := holder.Wait()
-		unavailable(t, "cannot mount a tmpfs without root or user namespaces: %v: %s", err, &stderr)
+		testenv.Unavailable(t, "cannot mount a tmpfs without root or user namespaces: %v: %s", err, &stderr)
 	}
 	t.Cleanup(func() { must(t, errors.Join(stdin.Close(), holder.Wait())) })
 	return fmt.Sprintf("/proc/%d/root%s", holder.Process.Pid, dir)

@@ -11,6 +11,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/varve-storage/varve/internal/testenv"
 )
 
 const (
@@ -37,11 +39,9 @@ type guest struct {
 
 func needGuest(t *testing.T) {
 	t.Helper()
-	if testing.Short() {
-		t.Skip("-short leaves out the guest")
-	}
+	testenv.Long(t)
 	if out, err := command(t, guestRun, "--prepare").CombinedOutput(); err != nil {
-		unavailable(t, "cannot build the guest: %v: %s", err, out)
+		testenv.Unavailable(t, "cannot build the guest: %v: %s", err, out)
 	}
 }
 

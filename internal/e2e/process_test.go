@@ -3,11 +3,12 @@ package e2e
 import (
 	"bytes"
 	"context"
-	"os"
 	"os/exec"
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/varve-storage/varve/internal/testenv"
 )
 
 // processTimeout ends a process that hangs, and with it whatever waits for it.
@@ -46,17 +47,6 @@ func output(t *testing.T, cmd *exec.Cmd) []byte {
 // run is output for an outside tool.
 func run(t *testing.T, tool string, args ...string) []byte {
 	t.Helper()
-	if _, err := exec.LookPath(tool); err != nil {
-		unavailable(t, "%v; .ci/run lists the Debian packages to install", err)
-	}
+	testenv.Need(t, tool)
 	return output(t, command(t, tool, args...))
-}
-
-// unavailable ends a test that this machine cannot run.
-func unavailable(t *testing.T, format string, args ...any) {
-	t.Helper()
-	if os.Getenv("CI") == "true" {
-		t.Fatalf(format, args...)
-	}
-	t.Skipf(format, args...)
 }

@@ -9,7 +9,6 @@ import (
 	"maps"
 	"net/http"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -17,6 +16,8 @@ import (
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
+
+	"github.com/varve-storage/varve/internal/testenv"
 )
 
 // files is the content of a folder, by path.
@@ -63,9 +64,8 @@ func pythonTool(t *testing.T, name string) string {
 // key pair and none of the user's settings. Its arguments must name the endpoint.
 func s3Tool(t *testing.T, tool string, first ...string) func(args ...string) []byte {
 	t.Helper()
-	if _, err := exec.LookPath(tool); err != nil {
-		unavailable(t, "%v; .ci/run shows how to install it", err)
-	}
+	testenv.Long(t)
+	testenv.Need(t, tool)
 	home := t.TempDir()
 	return func(args ...string) []byte {
 		t.Helper()

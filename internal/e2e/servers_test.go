@@ -13,6 +13,7 @@ import (
 	"github.com/varve-storage/varve/client"
 	"github.com/varve-storage/varve/internal/nbd/nbdtest"
 	"github.com/varve-storage/varve/internal/store/hdfs/hdfstest"
+	"github.com/varve-storage/varve/internal/testenv"
 )
 
 var shortLease = []string{"--lease", "4s"}
@@ -157,9 +158,7 @@ func TestOneOfTwoServersOnHDFSWinsARace(t *testing.T) {
 }
 
 func TestFioVerifiesThroughHDFSFailures(t *testing.T) {
-	if _, err := exec.LookPath("fio"); err != nil {
-		unavailable(t, "%v", err)
-	}
+	testenv.Need(t, "fio")
 	cluster := hdfstest.Private(t)
 	s := serveStore(t, cluster.URL(), 32*mib, "--write-cache", "4M", "--read-cache", "1M", "--http", freeAddress(t))
 	fio := func(options ...string) *exec.Cmd {

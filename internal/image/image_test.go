@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/varve-storage/varve/internal/backup"
+	"github.com/varve-storage/varve/internal/testenv"
 )
 
 const mib = 1 << 20
@@ -32,8 +33,8 @@ func expect(t *testing.T, err error, text string) {
 
 func qemu(t *testing.T, args ...string) {
 	t.Helper()
-	if err := checkTools(qcow2); err != nil && os.Getenv("CI") != "true" {
-		t.Skip(err)
+	if err := checkTools(qcow2); err != nil {
+		testenv.Unavailable(t, "%v", err)
 	}
 	_, err := qemuImg(t.Context(), args...)
 	must(t, err)

@@ -544,9 +544,6 @@ func TestModelOnLocalDisk(t *testing.T) {
 }
 
 func TestModelOnHDFS(t *testing.T) {
-	if testing.Short() {
-		t.Skip("needs an HDFS cluster")
-	}
 	t.Parallel()
 	hadoop := hdfstest.Shared(t)
 	fewSeeds(t, func(t *testing.T, _ uint64, rng *rand.Rand) {

@@ -121,9 +121,6 @@ func testFenced(t *testing.T, shared func() store.Store) {
 func TestAFencedOwnerAcknowledgesNothing(t *testing.T) { testFenced(t, mem.New(1).Shared) }
 
 func TestAFencedOwnerAcknowledgesNothingOnHDFS(t *testing.T) {
-	if testing.Short() {
-		t.Skip("needs an HDFS cluster")
-	}
 	t.Parallel()
 	url := hdfstest.Shared(t).URL()
 	testFenced(t, func() store.Store {

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/varve-storage/varve/internal/store"
+	"github.com/varve-storage/varve/internal/testenv"
 )
 
 // tracedDir names the directory in which the process under strace works.
@@ -61,10 +62,8 @@ func TestEachChangeIsSyncedBeforeItsCallReturns(t *testing.T) {
 		}
 		return
 	}
-	if out, err := exec.Command("strace", "-o", os.DevNull, "true").CombinedOutput(); err != nil && os.Getenv("CI") == "true" {
-		t.Fatalf("cannot run strace: %v: %s", err, out)
-	} else if err != nil {
-		t.Skipf("cannot run strace: %v: %s", err, out)
+	if out, err := exec.Command("strace", "-o", os.DevNull, "true").CombinedOutput(); err != nil {
+		testenv.Unavailable(t, "cannot run strace: %v: %s", err, out)
 	}
 	base, log := must(filepath.EvalSymlinks(t.TempDir())), filepath.Join(t.TempDir(), "trace")
 	cmd := exec.Command("strace", "-f", "-y", "--successful-only", "-o", log,

@@ -17,6 +17,8 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+
+	"github.com/varve-storage/varve/internal/testenv"
 )
 
 // Datanodes is how many a cluster has. They are numbered from 1.
@@ -88,15 +90,8 @@ func Private(t testing.TB, settings ...string) *Cluster {
 
 func requireTools(t testing.TB) {
 	t.Helper()
-	for _, tool := range []string{"java", "mvn"} {
-		if _, err := exec.LookPath(tool); err != nil {
-			report := t.Skipf
-			if os.Getenv("CI") == "true" {
-				report = t.Fatalf
-			}
-			report("a real HDFS cluster needs %s; on Debian: apt-get install default-jre-headless maven", tool)
-		}
-	}
+	testenv.Long(t)
+	testenv.Need(t, "java", "mvn")
 }
 
 // guardScript starts the cluster too, so that it cannot stop it half way through the start.
