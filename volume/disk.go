@@ -90,6 +90,7 @@ func openDisk(name string, m meta, set *fileset.Set, batches []fileset.Stored, s
 		set.Close()
 		return nil, err
 	}
+	set.BeginTerm()
 	d.set, d.meta, d.seq, d.drain.seq = set, m, max(set.Seq(), m.LastSeq()), set.Seq()
 	d.keptSurely, d.keptPossibly = m.Kept()
 	d.census.due = d.keptPossibly > 0

@@ -70,6 +70,13 @@ func (e exports) dropDeletedUsers(ctx context.Context) {
 
 type device struct{ *volume.Volume }
 
+func (d device) Positions() (positions []nbd.Position) {
+	for _, p := range d.Volume.Positions() {
+		positions = append(positions, nbd.Position(p))
+	}
+	return positions
+}
+
 func (d device) ChangesSince(snapshot string) (nbd.Extents, error) {
 	return d.Volume.ChangesSince(snapshot)
 }

@@ -10,7 +10,9 @@
 // connection.
 //
 // It continues only on a volume with the epoch that it started with. The server changes
-// that whenever content is replaced other than by a client's writes.
+// that whenever content is replaced other than by a client's writes. A store that is
+// put back from an older copy has the same epoch, so the supervisor also remembers the
+// position that its last flush reached, and continues only if the volume still holds it.
 //
 // The supervisor never opens its own device: killed during that I/O, it could not exit.
 package attach

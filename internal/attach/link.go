@@ -25,6 +25,7 @@ type link struct {
 	alive   context.Context // its cause is why the link failed, which is for good
 	fail    context.CancelCauseFunc
 	journal journal
+	durable durable
 	turn    atomic.Uint32 // picks a connection
 
 	addresses []string // the last that were located; for the goroutine that connects
@@ -44,6 +45,9 @@ func openLink(ctx context.Context, o Options, logger *slog.Logger) (_ *link, err
 	defer context.AfterFunc(ctx, func() { l.fail(context.Cause(ctx)) })()
 	if l.addresses, err = o.Locate(ctx); err == nil {
 		l.session, err = o.connect(l.alive, l.addresses)
+	}
+	if err == nil {
+		err = l.durable.follow(l.session.conns[0].Export)
 	}
 	if err != nil {
 		l.fail(err)
@@ -78,10 +82,12 @@ func (l *link) try(r nbdclient.Request) (replaced <-chan struct{}, err error) {
 		return l.replaced, nbdclient.ErrBroken
 	}
 	mark, conns := l.journal.mark(), l.session.conns
-	err = conns[l.turn.Add(1)%uint32(len(conns))].Do(r)
+	conn := conns[l.turn.Add(1)%uint32(len(conns))]
+	err = conn.Do(r)
 	switch {
 	case err != nil || r.Command == nbdclient.Read:
 	case r.Command == nbdclient.Flush:
+		l.durable.advance(conn.Flushed())
 		l.journal.drop(mark)
 	default:
 		l.journal.add(r)
@@ -140,13 +146,16 @@ func (l *link) reconnect() (*session, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := continues(l.first, s.conns[0].Export); err != nil {
+
+	l.mu.Lock() // which waits until the last session's flushes have all been noted
+	defer l.mu.Unlock()
+	if err = continues(l.first, s.conns[0].Export); err == nil {
+		err = l.durable.follow(s.conns[0].Export)
+	}
+	if err != nil {
 		l.fail(err)
 		return nil, err
 	}
-
-	l.mu.Lock()
-	defer l.mu.Unlock()
 	changes := l.journal.all()
 	for _, change := range changes { // one at a time, as they may overlap
 		if err := s.conns[0].Do(change); err != nil {
@@ -161,6 +170,7 @@ func (l *link) reconnect() (*session, error) {
 }
 
 // currentSize asks the server, on a connection of its own: NBD announces no resize.
+// It also learns of commits that this device did not ask for.
 func (l *link) currentSize() (int64, error) {
 	l.mu.RLock()
 	s := l.session
@@ -173,7 +183,11 @@ func (l *link) currentSize() (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	return export.SizeBytes, continues(l.first, export)
+	if err := continues(l.first, export); err != nil {
+		return 0, err
+	}
+	_ = l.durable.follow(export) // a flush may have overtaken the answer
+	return export.SizeBytes, nil
 }
 
 // close flushes, and ends the link. Its error says why writes may be lost.

@@ -33,6 +33,7 @@ type cachingServer struct {
 	epoch           string
 	readOnly, gone  bool
 	flushes         int
+	positions       []nbd.Position
 }
 
 func must(t *testing.T, err error) {
@@ -57,6 +58,11 @@ func (s *cachingServer) TryWriteAt([]byte, int64) bool           { return false 
 func (s *cachingServer) Epoch() string                           { return s.epoch }
 func (s *cachingServer) ReadOnly() bool                          { return s.readOnly }
 
+func (s *cachingServer) Positions() (positions []nbd.Position) {
+	s.locked(func() { positions = slices.Clone(s.positions) })
+	return positions
+}
+
 func (s *cachingServer) Size() (n int64) {
 	s.locked(func() { n = int64(len(s.cached)) })
 	return n
@@ -78,7 +84,10 @@ func (s *cachingServer) Trim(off, length int64) error {
 }
 
 func (s *cachingServer) Commit() error {
-	s.locked(func() { s.durable, s.flushes = slices.Clone(s.cached), s.flushes+1 })
+	s.locked(func() {
+		s.durable, s.flushes = slices.Clone(s.cached), s.flushes+1
+		s.positions[len(s.positions)-1].Seq++
+	})
 	return nil
 }
 
@@ -100,7 +109,7 @@ func (s *cachingServer) kill() {
 func setUp(t *testing.T, wait time.Duration) (*cachingServer, *relay) {
 	dir, err := os.MkdirTemp("", "varve") // t.TempDir can be too long for a socket's path
 	must(t, err)
-	s := &cachingServer{t: t, socket: filepath.Join(dir, "nbd"), durable: make([]byte, diskBytes), epoch: "first"}
+	s := &cachingServer{t: t, socket: filepath.Join(dir, "nbd"), durable: make([]byte, diskBytes), epoch: "first", positions: []nbd.Position{{Term: 1, Seq: 10}}}
 	s.start()
 	l, err := openLink(t.Context(), Options{Name: "disk0", Connections: 3, Wait: wait, Locate: func(context.Context) (_ []string, err error) {
 		s.locked(func() {
@@ -205,6 +214,42 @@ func TestNothingReachesAnotherVolume(t *testing.T) {
 			}
 			if s.kill(); want != "deleted" && s.cached[0] != 0 {
 				t.Errorf("the volume has %q", s.cached[:3])
+			}
+		})
+	}
+}
+
+func TestNothingReachesAnOlderCopy(t *testing.T) {
+	ownFlush := func(t *testing.T, _ *cachingServer, r *relay) { must(t, r.Commit()) }
+	anothersFlush := func(t *testing.T, s *cachingServer, r *relay) {
+		must(t, s.Commit())
+		_, err := r.link.currentSize()
+		must(t, err)
+	}
+	for name, test := range map[string]struct {
+		flush func(*testing.T, *cachingServer, *relay)
+		after []nbd.Position // the flush reaches {1, 11}
+		want  string
+	}{
+		"the same store":          {ownFlush, []nbd.Position{{Term: 1, Seq: 11}, {Term: 2, Seq: 12}}, ""},
+		"before the last flush":   {ownFlush, []nbd.Position{{Term: 1, Seq: 10}}, "older copy"},
+		"before another's flush":  {anothersFlush, []nbd.Position{{Term: 1, Seq: 10}}, "older copy"},
+		"before the attachment":   {func(*testing.T, *cachingServer, *relay) {}, []nbd.Position{{Term: 1, Seq: 9}}, "older copy"},
+		"written to since":        {ownFlush, []nbd.Position{{Term: 1, Seq: 10}, {Term: 2, Seq: 50}}, "older copy"},
+		"served by an old server": {ownFlush, nil, "cannot say"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s, r := setUp(t, time.Minute)
+			test.flush(t, s, r)
+			write(t, r, "unflushed", 0)
+			s.kill()
+			s.locked(func() { s.positions = test.after })
+			s.start()
+			_, err := r.ReadAt(make([]byte, 1), 0)
+			if s.kill(); test.want == "" {
+				must(t, err)
+			} else if err == nil || !strings.Contains(err.Error(), test.want) || s.cached[0] != 0 {
+				t.Errorf("a read gave %v, and the volume has %q", err, s.cached[:9])
 			}
 		})
 	}

@@ -83,6 +83,7 @@ func (a *Appender) commit(batches []datafile.Batch) (_ Stored, err error) {
 	defer a.set.mu.Unlock()
 	all, f := w.Summaries(), a.file
 	f.add(all[len(all)-len(batches):])
+	a.set.committedSeq = max(a.set.committedSeq, f.LastSeq)
 	if f.End, f.Bytes, f.openBatches = w.End(), w.Size(), all; !f.transient() {
 		a.set.manifest.Seq = max(a.set.manifest.Seq, f.LastSeq)
 	}

@@ -29,6 +29,7 @@ type manifest struct {
 	Files []*File `json:"files"`
 	// Removed names files that were listed once and may still exist.
 	Removed []string `json:"removed,omitempty"`
+	Terms   []term   `json:"terms,omitempty"`
 }
 
 func (m *manifest) storedBytes() (total int64) {

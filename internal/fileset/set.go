@@ -37,6 +37,8 @@ type Set struct {
 	changes    uint64 // counts changes that must be saved before a commit counts
 	saved      uint64 // how many of them are durable
 	nextNumber uint64
+	// committedSeq is the last durable batch, in a log or a data file.
+	committedSeq uint64
 	// debris is the files to remove, each once that many changes are saved.
 	debris map[string]uint64
 }

@@ -32,6 +32,7 @@ type conn struct {
 	export     string
 	device     Device
 	structured bool
+	positions  bool // replies to flushes carry one
 	selection  selection
 	contexts   []metaContext
 	in         io.Reader // the socket, or secure

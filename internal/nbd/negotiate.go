@@ -119,14 +119,22 @@ func (c *conn) open(name string) (string, Device, error) {
 	return name, device, err
 }
 
-// describe gives an export's size and flags, and keeps it for transmission if asked.
-func (c *conn) describe(asked string, keep bool) (name, epoch string, description []byte, err error) {
+// exportInfo is what the handshake tells a client of an export.
+type exportInfo struct {
+	name, epoch  string
+	sizeAndFlags []byte
+	positions    []Position
+}
+
+// describe opens an export to describe it, and keeps it for transmission if asked.
+func (c *conn) describe(asked string, keep bool) (exportInfo, error) {
 	name, device, err := c.open(asked)
 	if err != nil {
-		return "", "", nil, err
+		return exportInfo{}, err
 	}
+	info := exportInfo{name: name, positions: positionsOf(device)}
 	if d, ok := device.(interface{ Epoch() string }); ok {
-		epoch = d.Epoch()
+		info.epoch = d.Epoch()
 	}
 	flags := uint16(exportHasFlags | exportFlush | exportMultiConn | exportCache)
 	if device.ReadOnly() {
@@ -137,28 +145,28 @@ func (c *conn) describe(asked string, keep bool) (name, epoch string, descriptio
 	if c.structured {
 		flags |= exportDF
 	}
-	description = be.AppendUint16(be.AppendUint64(nil, uint64(device.Size())), flags)
+	info.sizeAndFlags = be.AppendUint16(be.AppendUint64(nil, uint64(device.Size())), flags)
 	if keep {
 		if c.contexts, err = c.openContexts(name, device); err == nil {
 			err = c.server.join(c, name)
 		}
 	}
 	if !keep || err != nil {
-		return name, epoch, description, errors.Join(err, device.Close())
+		return info, errors.Join(err, device.Close())
 	}
 	c.export, c.device = name, device
-	return name, epoch, description, nil
+	return info, nil
 }
 
 func (c *conn) exportName(name string, pad bool) error {
-	_, _, description, err := c.describe(name, true)
+	info, err := c.describe(name, true)
 	if err != nil {
 		return err
 	}
 	if pad {
-		description = append(description, make([]byte, 124)...)
+		info.sizeAndFlags = append(info.sizeAndFlags, make([]byte, 124)...)
 	}
-	c.send(description)
+	c.send(info.sizeAndFlags)
 	return nil
 }
 
@@ -171,16 +179,20 @@ func (c *conn) info(option uint32, data cryptobyte.String) (uint32, string) {
 	if !readString(&data, &name) || !data.ReadUint16(&count) || len(data) != 2*int(count) {
 		return repErrInvalid, "malformed option"
 	}
-	name, epoch, description, err := c.describe(name, option == optGo)
+	info, err := c.describe(name, option == optGo)
 	if err != nil {
 		return repErrUnknown, err.Error()
 	}
 	// Clients ignore what they did not ask for, and the sizes are the defaults.
 	sizes := be.AppendUint32(be.AppendUint32(be.AppendUint32(nil, 1), preferredBlockBytes), maxPayloadBytes)
-	c.answer(option, repInfo, append(be.AppendUint16(nil, infoExport), description...))
-	c.answer(option, repInfo, append(be.AppendUint16(nil, infoName), name...))
-	if epoch != "" {
-		c.answer(option, repInfo, append(be.AppendUint16(nil, infoDescription), "varve-epoch="+epoch...))
+	c.answer(option, repInfo, append(be.AppendUint16(nil, infoExport), info.sizeAndFlags...))
+	c.answer(option, repInfo, append(be.AppendUint16(nil, infoName), info.name...))
+	if info.epoch != "" {
+		c.answer(option, repInfo, append(be.AppendUint16(nil, infoDescription), "varve-epoch="+info.epoch...))
+	}
+	if len(info.positions) > 0 && asksForPositions(data) {
+		c.positions = option == optGo
+		c.answer(option, repInfo, appendPositions(be.AppendUint16(nil, infoPositions), info.positions...))
 	}
 	c.answer(option, repInfo, append(be.AppendUint16(nil, infoBlockSize), sizes...))
 	return repAck, ""

@@ -8,6 +8,8 @@ func (c *conn) appendStatus(p []byte, r *request, err error) []byte {
 	switch {
 	case err == nil && c.structured && r.command == cmdRead:
 		return appendChunk(p, r, chunkNone, 0)
+	case err == nil && c.positions && r.command == cmdFlush:
+		return c.appendFlushed(p, r)
 	case err == nil:
 		return appendSimple(p, r, 0)
 	case c.structured:

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"sync"
+	"sync/atomic"
 	"syscall"
 )
 
@@ -56,6 +57,8 @@ type Conn struct {
 	done   chan struct{} // closed once no reply can be written to a caller's buffer
 	cause  error         // set before done is closed
 
+	flushed atomic.Pointer[Position]
+
 	sendMu sync.Mutex // keeps requests whole on the socket
 
 	mu      sync.Mutex // guards the rest
@@ -64,8 +67,9 @@ type Conn struct {
 }
 
 type call struct {
-	into  []byte
-	errno chan uint32
+	into     []byte
+	position bool // into receives a position
+	errno    chan uint32
 }
 
 func newConn(socket net.Conn, h *handshake) *Conn {
@@ -110,9 +114,12 @@ func (c *Conn) Do(r Request) error {
 		return syscall.ENOTSUP
 	}
 	pending, message := call{errno: make(chan uint32, 1)}, net.Buffers{nil}
-	if r.Command == Write {
+	switch {
+	case r.Command == Write:
 		message = append(message, r.Data)
-	} else {
+	case r.Command == Flush && len(c.Positions) > 0:
+		pending.into, pending.position = make([]byte, positionBytes), true
+	default:
 		pending.into = r.Data
 	}
 	c.mu.Lock()
@@ -159,6 +166,9 @@ func (c *Conn) receive() error {
 		if errno == 0 {
 			if _, err := io.ReadFull(in, pending.into); err != nil {
 				return err
+			}
+			if pending.position {
+				c.advance(parsePosition(pending.into))
 			}
 		}
 		pending.errno <- errno

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -57,6 +58,8 @@ type Export struct {
 	SizeBytes   int64
 	ReadOnly    bool
 	Description string
+	// Positions are those of a Varve volume, oldest first. Other exports have none.
+	Positions []Position
 }
 
 // Open takes a new connection to the transmission phase, over TLS unless secure is nil.
@@ -135,7 +138,7 @@ func (h *handshake) run(ctx context.Context, option uint32, name string, secure 
 	}
 	h.export.SizeBytes = -1
 	request := append(be.AppendUint32(nil, uint32(len(name))), name...)
-	err = h.option(option, be.AppendUint16(be.AppendUint16(request, 1), infoDescription))
+	err = h.option(option, be.AppendUint16(be.AppendUint16(be.AppendUint16(request, 2), infoDescription), infoPositions))
 	if err == nil && h.export.SizeBytes < 0 {
 		h.idle, err = false, errors.New("the NBD server gave no size")
 	}
@@ -180,6 +183,10 @@ func (h *handshake) option(option uint32, data []byte) error {
 			h.export.SizeBytes, h.export.ReadOnly = int64(be.Uint64(p[2:])), h.flags&exportReadOnly != 0
 		case be.Uint16(p) == infoDescription:
 			h.export.Description = string(p[2:])
+		case be.Uint16(p) == infoPositions && len(p)%positionBytes == 2:
+			for position := range slices.Chunk(p[2:], positionBytes) {
+				h.export.Positions = append(h.export.Positions, parsePosition(position))
+			}
 		}
 	}
 	return errors.New("the NBD server's replies are malformed")

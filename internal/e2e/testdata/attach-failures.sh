@@ -13,6 +13,19 @@ disk=$(varve attach disk0)
 test -z "$(get 12000)"
 varve detach disk0
 
+step an older copy of the store ends the device
+disk=$(varve attach disk0)
+kill "$server" && wait "$server"
+cp -a store older
+start
+put 12000 newer
+dd if=/dev/null of="$disk" conv=notrunc,fsync status=none
+kill "$server" && wait "$server"
+rm -r store && mv older store
+start
+refused 'error' get 12000
+refused 'older copy' varve detach disk0
+
 step a request that is under way when the device fails gets an error
 disk=$(varve attach disk0 --wait 5s)
 kill -STOP "$server"

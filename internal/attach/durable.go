@@ -1,0 +1,39 @@
+package attach
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/varve-storage/varve/internal/attach/nbdclient"
+)
+
+// durable is the latest position that the volume is known to have reached. The device
+// may rely on all that the volume held then, and the journal does not have it.
+type durable struct {
+	mu       sync.Mutex          // guards position
+	position *nbdclient.Position // nil while no server has given one
+}
+
+// advance takes note of a position of a server that follow has accepted.
+func (d *durable) advance(to *nbdclient.Position) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if to != nil && (d.position == nil || to.Seq > d.position.Seq) {
+		d.position = to
+	}
+}
+
+// follow advances to an export's position, unless the export lacks what was durable.
+func (d *durable) follow(export nbdclient.Export) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	switch count := len(export.Positions); {
+	case d.position != nil && count == 0:
+		return errors.New("the server cannot say whether the volume still has all that was flushed")
+	case d.position != nil && !export.Holds(*d.position):
+		return errors.New("the volume lacks writes that were flushed: its store was restored from an older copy")
+	case count > 0:
+		d.position = &export.Positions[count-1]
+	}
+	return nil
+}
