@@ -37,10 +37,9 @@ func TestAPositionOutlastsRestartsAndCompaction(t *testing.T) {
 			} else if rng.IntN(3) == 0 {
 				position = commitSome(t, v, rng)
 			}
-			image := s.Kill()
-			if closeCatalog(t, c); rng.IntN(2) == 0 {
-				s = image
-			}
+			killed := s.Kill()
+			closeCatalog(t, c)
+			s = []*mem.Store{killed, s.Kill()}[rng.IntN(2)] // killed, or stopped cleanly
 			c = open(t, s)
 			if v = attach(t, c, "v"); !reached(v, position) || len(v.Positions()) > 16 {
 				t.Fatalf("round %d: after %v the positions are %v", round, position, v.Positions())
@@ -59,7 +58,7 @@ func TestAnOlderCopyNeverReachesALaterPosition(t *testing.T) {
 		older := s.Kill()
 		if rng.IntN(2) == 0 { // the copy is of a stopped server
 			closeCatalog(t, c)
-			older, c = s.Kill(), open(t, s)
+			older, c = s.Kill(), open(t, s.Kill())
 			v = attach(t, c, "v")
 		}
 		later := commitSome(t, v, rng)
