@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"flag"
 	"fmt"
 	"io/fs"
 	"os"
@@ -29,8 +30,13 @@ func TestMain(m *testing.M) {
 	}
 }
 
+var givenBinary = flag.String("varve", "", "test the binary at this absolute path, such as a released one")
+
 // buildBinary builds varve on first use and returns its path.
 var buildBinary = sync.OnceValues(func() (string, error) {
+	if *givenBinary != "" {
+		return *givenBinary, nil
+	}
 	// go test reuses a result until a file that the test looked at changes, and
 	// it cannot see what the compiler below reads.
 	for _, source := range []string{"go.mod", "client", "cmd", "internal", "scripts", "volume"} {

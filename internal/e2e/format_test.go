@@ -18,7 +18,7 @@ import (
 // released format keeps its sample for ever.
 const formatSample = "testdata/format-1.zip"
 
-var writeFormat = flag.Bool("write-format-sample", false, "write "+formatSample+", which must not exist")
+var writeFormat = flag.Bool("write-format-sample", false, "write the sample that the test reads, which must not exist")
 
 // blocks returns a block of each letter, with zeros for a dot.
 func blocks(letters string) (p []byte) {
@@ -32,11 +32,7 @@ func TestFormatVersion1Opens(t *testing.T) {
 	if *writeFormat {
 		writeFormatSample(t)
 	}
-	sample, err := zip.OpenReader(formatSample)
-	must(t, err)
-	dir := t.TempDir()
-	must(t, os.CopyFS(dir, sample))
-	must(t, sample.Close())
+	dir := unpackSample(t, formatSample)
 	s := join(t, filepath.Join(dir, "store"))
 	for _, name := range []string{"whole.varve", "changes.varve"} {
 		stream, err := os.ReadFile(filepath.Join(dir, name))
@@ -110,13 +106,27 @@ func writeFormatSample(t *testing.T) {
 	s.varve("volume", "set", "clone", "--history", "1h", "--iops", "100000")
 	change("disk0", 2, "L")
 	s.kill()
+	packSample(t, dir, formatSample)
+}
 
+// unpackSample returns a directory with the content of a sample.
+func unpackSample(t *testing.T, path string) string {
+	sample, err := zip.OpenReader(path)
+	must(t, err)
+	dir := t.TempDir()
+	must(t, os.CopyFS(dir, sample))
+	must(t, sample.Close())
+	return dir
+}
+
+// packSample never replaces a sample.
+func packSample(t *testing.T, dir, path string) {
 	spares, err := filepath.Glob(filepath.Join(dir, "store", ".*"))
-	for _, path := range spares {
-		must(t, os.Remove(path))
+	for _, spare := range spares {
+		must(t, os.Remove(spare))
 	}
 	must(t, err)
-	file, err := os.OpenFile(formatSample, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
 	must(t, err)
 	archive := zip.NewWriter(file)
 	must(t, archive.AddFS(os.DirFS(dir)))
