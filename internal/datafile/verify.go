@@ -5,19 +5,31 @@ import (
 	"cmp"
 	"errors"
 	"io"
+	"math"
 )
 
 // Verify reads all of a file up to the end of these batches, and on to the end of its
-// footer
-// if sealedBytes gives its length. It calls visit for each record of a run, and stops
+// footer if sealedBytes gives its length. It calls visit for each record of a run, and stops
 // at its error. The flaw, unless nil, is damage that costs no data: in the header, a
 // mark, padding, or a summary or footer of which there is a second copy.
 func (id ID) Verify(r io.ReaderAt, batches []Summary, sealedBytes int64, visit func(s Summary, run Run, damaged bool) error) (flaw, err error) {
-	v := verifier{Source: id.Source(r)}
-	if found, err := id.readHeader(r); errors.Is(err, ErrDamaged) || (err == nil && found.Salt != id.Salt) {
-		v.flaw = id.damaged(0, "bad file header")
-	} else if err != nil {
-		return nil, err
+	return id.VerifyRange(r, batches, sealedBytes, 0, math.MaxInt64, visit)
+}
+
+// VerifyRange is Verify for what starts from one offset on and before another. Ranges
+// that meet find together what Verify does. If they meet where NextRecord says, no
+// record is read twice.
+func (id ID) VerifyRange(r io.ReaderAt, batches []Summary, sealedBytes, from, to int64, visit func(s Summary, run Run, damaged bool) error) (flaw, err error) {
+	v := verifier{Source: id.Source(r), from: from, to: to}
+	if to-from <= maxRangeWindowBytes {
+		v.window = make([]byte, 0, to-from)
+	}
+	if from == 0 {
+		if found, err := id.readHeader(r); errors.Is(err, ErrDamaged) || (err == nil && found.Salt != id.Salt) {
+			v.flaw = id.damaged(0, "bad file header")
+		} else if err != nil {
+			return nil, err
+		}
 	}
 	at := int64(fileHeaderBytes)
 	for i, s := range batches {
@@ -27,11 +39,15 @@ func (id ID) Verify(r io.ReaderAt, batches []Summary, sealedBytes int64, visit f
 		at = v.record(s.offset, kindSummary, s.encoded)
 		v.gap(at, s.offset+s.recordBytes(), false)
 		for run, offset := range s.Runs() {
-			v.err = cmp.Or(v.err, v.Visit(Placed{run, offset}, s.Seq, func(address uint64, _ int, payload []byte) error {
+			part, inRange := Placed{run, offset}.within(from, to)
+			if !inRange {
+				continue
+			}
+			v.err = cmp.Or(v.err, v.Visit(part, s.Seq, func(address uint64, _ int, payload []byte) error {
 				return visit(s, run.one(address), payload == nil)
 			}))
-			if run.Kind == Piece {
-				v.gap(offset+recordHeaderBytes+int64(run.Count), offset+run.RecordBytes(), false)
+			if run.Kind == Piece { // its padding goes with it, wherever the range ends
+				v.zeros(offset+recordHeaderBytes+int64(run.Count), offset+run.RecordBytes(), false)
 			}
 			if v.err != nil {
 				return nil, v.err
@@ -41,7 +57,7 @@ func (id ID) Verify(r io.ReaderAt, batches []Summary, sealedBytes int64, visit f
 	}
 	if sealedBytes > 0 {
 		v.gap(at, footerOffset(at), true)
-		if v.record(footerOffset(at), kindFooter, encodeFooter(batches)) != sealedBytes {
+		if v.covers(footerOffset(at)) && v.record(footerOffset(at), kindFooter, encodeFooter(batches)) != sealedBytes {
 			v.flag(sealedBytes, "the file has the wrong length")
 		}
 	}
@@ -51,8 +67,11 @@ func (id ID) Verify(r io.ReaderAt, batches []Summary, sealedBytes int64, visit f
 // verifier keeps the first flaw and the first error.
 type verifier struct {
 	*Source
+	from, to  int64
 	flaw, err error
 }
+
+func (v *verifier) covers(offset int64) bool { return v.from <= offset && offset < v.to }
 
 func (v *verifier) flag(offset int64, what string) {
 	v.flaw = cmp.Or(v.flaw, v.id.damaged(offset, what))
@@ -67,6 +86,9 @@ func (v *verifier) read(offset, n int64) []byte {
 // record checks one whose payload is known, and returns where it ends.
 func (v *verifier) record(offset int64, kind recordKind, payload []byte) int64 {
 	n := int64(recordHeaderBytes + len(payload))
+	if !v.covers(offset) {
+		return offset + n
+	}
 	if p := v.read(offset, n); int64(len(p)) < n {
 		v.flag(offset, "the file is cut short")
 	} else if rec, ok := v.id.parseRecord(p, offset); !ok || rec.kind != kind || !bytes.Equal(p[recordHeaderBytes:], payload) {
@@ -75,8 +97,15 @@ func (v *verifier) record(offset int64, kind recordKind, payload []byte) int64 {
 	return offset + n
 }
 
-// gap checks that the bytes up to end are zeros, but for a mark in the last page.
+// gap is zeros for what starts in the range.
 func (v *verifier) gap(offset, end int64, marked bool) {
+	if v.covers(offset) {
+		v.zeros(offset, end, marked)
+	}
+}
+
+// zeros checks that the bytes up to end are zeros, but for a mark in the last page.
+func (v *verifier) zeros(offset, end int64, marked bool) {
 	if offset >= end {
 		return
 	}

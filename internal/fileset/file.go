@@ -35,6 +35,8 @@ type entry struct {
 	Kept bool `json:"kept,omitempty"`
 	// Reduced marks a file that has one replica fewer.
 	Reduced bool `json:"reduced,omitempty"`
+	// Damaged marks a file into which compaction has copied a damaged record.
+	Damaged bool `json:"damaged,omitempty"`
 }
 
 // File is a listed file. Only ID, Reader and Retired are for use outside.

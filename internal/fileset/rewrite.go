@@ -74,6 +74,7 @@ type Draft struct {
 	*datafile.Writer
 	set     *Set
 	reduced bool
+	damaged bool // a damaged record has been copied
 }
 
 // Draft starts a file. The caller copies batches to it, and then calls Finish or Discard.
@@ -82,7 +83,16 @@ func (s *Set) Draft(reduced bool) (*Draft, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Draft{w, s, reduced}, nil
+	return &Draft{Writer: w, set: s, reduced: reduced}, nil
+}
+
+// Copy is Writer.Copy. It has the manifest say if a record was damaged, so that a check
+// that is under way knows to read the new file.
+func (d *Draft) Copy(from *datafile.Source, s datafile.Summary, keep []datafile.Placed, copied func(run datafile.Run, damaged bool) error) (datafile.Summary, error) {
+	return d.Writer.Copy(from, s, keep, func(run datafile.Run, damaged bool) error {
+		d.damaged = d.damaged || damaged
+		return copied(run, damaged)
+	})
 }
 
 // Discard removes the draft.
@@ -95,7 +105,7 @@ func (d *Draft) Discard() {
 // Discard must follow.
 func (d *Draft) Finish() (*File, error) {
 	err := errors.Join(d.Seal(), d.Close())
-	f := &File{ID: d.ID, entry: entry{State: stateSealed, End: d.End(), Bytes: d.Size(), Reduced: d.reduced}}
+	f := &File{ID: d.ID, entry: entry{State: stateSealed, End: d.End(), Bytes: d.Size(), Reduced: d.reduced, Damaged: d.damaged}}
 	if f.add(d.Summaries()); err == nil {
 		err = f.open(d.set.dir)
 	}
@@ -118,6 +128,7 @@ func (s *Set) Discard(drafts ...*File) {
 // that no index points into any more. The change stands even after an error; the
 // old files are then removed by a later save.
 func (s *Set) Replace(old []*File, with *File) error {
+	defer s.replacements.Add(1)
 	for _, f := range old {
 		f.retire()
 	}
@@ -129,3 +140,7 @@ func (s *Set) Replace(old []*File, with *File) error {
 	})
 	return s.Save()
 }
+
+// Replacements counts the calls of Replace that have returned. When it rises, a Mirror of
+// the set may be holding removed files.
+func (s *Set) Replacements() uint64 { return s.replacements.Load() }

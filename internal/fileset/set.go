@@ -15,6 +15,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/store"
@@ -26,6 +27,8 @@ type Set struct {
 	logger   *slog.Logger
 	tolerate func(*File, error) // in an inspection, hears of damage instead of its ending the load
 	found    []datafile.ID      // the data files, logs and footers that Open saw, until Recover
+
+	replacements atomic.Uint64
 
 	// saveMu guards manifests, and is held while one is written. It comes before mu.
 	saveMu    sync.Mutex

@@ -1,0 +1,69 @@
+package fileset
+
+import (
+	"slices"
+	"time"
+)
+
+// Pass is how far a check has got through the files that a set had when it began. It is
+// all that is needed to go on after a restart, and is small enough for the manifest.
+type Pass struct {
+	Started time.Time `json:"started"`
+	// The files numbered from Next to Last have not been begun.
+	Next uint64 `json:"next"`
+	Last uint64 `json:"last"`
+	// File, unless 0, is the number of the one that has been verified up to Offset.
+	File   uint64 `json:"file,omitempty"`
+	Offset int64  `json:"offset,omitempty"`
+	// CheckedBytes is what has been verified.
+	CheckedBytes int64 `json:"checked_bytes"`
+	// Suspects are the ranges in which something is wrong. A pass that is resumed reads
+	// them again to learn what, so it never reports damage that has been mended since.
+	Suspects []span `json:"suspects,omitempty"`
+}
+
+// span is a range of the file with that number.
+type span struct {
+	File uint64 `json:"file"`
+	From int64  `json:"from"`
+	To   int64  `json:"to"`
+}
+
+// maxSuspects is the number of ranges beyond which those of one file are merged.
+const maxSuspects = 256
+
+func (p *Pass) suspect(s span) {
+	if n := len(p.Suspects); n > 0 && p.Suspects[n-1].File == s.File && (p.Suspects[n-1].To == s.From || n >= maxSuspects) {
+		p.Suspects[n-1].To = s.To
+	} else {
+		p.Suspects = append(p.Suspects, s)
+	}
+}
+
+func (p *Pass) clone() *Pass {
+	c := *p
+	c.Suspects = slices.Clone(p.Suspects)
+	return &c
+}
+
+// Pass returns what SetPass was last given, or what the manifest had. It may be nil.
+func (s *Set) Pass() *Pass {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.manifest.Scrub
+}
+
+// SetPass has the next manifest carry a pass, which must not change afterwards, or none
+// if that is nil. It writes nothing.
+func (s *Set) SetPass(p *Pass) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.manifest.Scrub = p
+}
+
+// Checkpoint writes a manifest even if no commit needs one. That records the pass, and
+// how long the files are that are being appended to.
+func (s *Set) Checkpoint() error {
+	s.change(func() {})
+	return s.Save()
+}
