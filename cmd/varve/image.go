@@ -96,6 +96,9 @@ func volumeImportCommand() *cobra.Command {
 				return copiedImage{}, fmt.Errorf("cannot import %s: %w", label, err)
 			}
 			defer source.Close()
+			if source.Warning != "" {
+				cmd.PrintErrf("varve: warning: %s\n", printable(source.Warning))
+			}
 			return upload(ctx, c, name, label, source, progress)
 		}),
 		func(c copiedImage) []string { return c.line("Imported", c.File, "volume "+c.Name) })

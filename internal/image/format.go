@@ -1,15 +1,18 @@
 // Package image turns disk image files into backup streams, and back.
 //
 // Raw images are read and written here. Other formats go through QEMU's tools, with no
-// copy in between. Nothing that is known to be another format is taken for raw, no other
-// file is opened on an image's word, and a file is replaced only by a whole one.
+// copy in between. Nothing that is known to be another format is taken for raw, an image
+// that is cut short is refused, no other file is opened on an image's word, and a file is
+// replaced only by a whole one.
 package image
 
 import (
 	"bytes"
+	"compress/zlib"
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -19,22 +22,39 @@ import (
 // Format is an image format, by QEMU's name for it.
 type Format string
 
-// The formats that are treated apart. QEMU's other file formats can be read as well.
+// The formats of image files.
 const (
-	Raw   Format = "raw"
-	qcow  Format = "qcow"
-	qcow2 Format = "qcow2"
-	qed   Format = "qed"
-	vmdk  Format = "vmdk"
-	vhd   Format = "vpc"
+	Raw       Format = "raw"
+	qcow      Format = "qcow"
+	qcow2     Format = "qcow2"
+	qed       Format = "qed"
+	vmdk      Format = "vmdk"
+	vdi       Format = "vdi"
+	vhd       Format = "vpc"
+	vhdx      Format = "vhdx"
+	parallels Format = "parallels"
+	dmg       Format = "dmg"
+	bochs     Format = "bochs"
+	cloop     Format = "cloop"
 )
+
+const (
+	vhdMagic          = "conectix"
+	dmgMagic          = "koly\x00\x00\x00\x04"
+	oldParallelsMagic = "WithoutFreeSpace"
+)
+
+var be, le = binary.BigEndian, binary.LittleEndian
+
+func be32(p []byte) uint64 { return uint64(be.Uint32(p)) }
+func le32(p []byte) uint64 { return uint64(le.Uint32(p)) }
 
 // ErrFormat means that a name stands for no format that can be used.
 var ErrFormat = errors.New("unusable image format")
 
 var (
-	writable = []Format{Raw, qcow2, vmdk, "vdi", vhd, "vhdx", qcow, qed, "parallels"}
-	readOnly = []Format{"dmg", "bochs", "cloop"}
+	writable = []Format{Raw, qcow2, vmdk, vdi, vhd, vhdx, qcow, qed, parallels}
+	readOnly = []Format{dmg, bochs, cloop}
 	// packedExtensions are of files that hold an image, but are not one.
 	packedExtensions = []string{"gz", "tgz", "xz", "zst", "bz2", "lz4", "lz", "lzma", "zip", "7z", "tar", "ova"}
 )
@@ -87,13 +107,13 @@ var signatures = []struct {
 	{0, "QED\x00", qed, ""},
 	{0, "KDMV", vmdk, ""},
 	{0, "COWD", vmdk, ""},
-	{64, "\x7f\x10\xda\xbe", "vdi", ""},
-	{0, "conectix", vhd, ""},
-	{0, "vhdxfile", "vhdx", ""},
-	{0, "WithoutFreeSpace", "parallels", ""},
-	{0, "WithouFreSpacExt", "parallels", ""},
-	{0, "Bochs Virtual HD Image", "bochs", ""},
-	{0, "#!/bin/sh\n#V2.0 Format\n", "cloop", ""},
+	{64, "\x7f\x10\xda\xbe", vdi, ""},
+	{0, vhdMagic, vhd, ""},
+	{0, "vhdxfile", vhdx, ""},
+	{0, oldParallelsMagic, parallels, ""},
+	{0, "WithouFreSpacExt", parallels, ""},
+	{0, "Bochs Virtual HD Image", bochs, ""},
+	{0, "#!/bin/sh\n#V2.0 Format\n", cloop, ""},
 	{0, "\x1f\x8b\x08", "", "compressed with gzip: unpack it first"},
 	{0, "\xfd7zXZ\x00", "", "compressed with xz: unpack it first"},
 	{0, "\x28\xb5\x2f\xfd", "", "compressed with zstd: unpack it first"},
@@ -130,15 +150,48 @@ func detect(head, tail []byte) (Format, error) {
 		return vmdk, nil
 	case vhdFooter(tail) != nil:
 		return vhd, nil
-	case bytes.HasPrefix(tail, []byte("koly\x00\x00\x00\x04")):
-		return "dmg", nil
+	case bytes.HasPrefix(tail, []byte(dmgMagic)):
+		return dmg, nil
+	case endsWithin(tail, vhdMagic+"\x00\x00\x00"):
+		return "", errLostEnd(vhd)
+	case endsWithin(tail, dmgMagic) || startsAsDMG(head):
+		return "", errLostEnd(dmg)
 	}
 	return Raw, nil
 }
 
+// errLostEnd is for the formats that have their signature at the end.
+func errLostEnd(format Format) error {
+	return fmt.Errorf("it looks like a %s image that is %w: get a whole copy, or add --format raw to import its bytes as they are", format, errCutShort)
+}
+
+// endsWithin reports whether a file ends in the middle of a last sector that starts with magic.
+func endsWithin(tail []byte, magic string) bool {
+	const leastBytes = 4 // fewer could be chance
+	for n := leastBytes; n < len(magic); n++ {
+		if bytes.HasSuffix(tail, []byte(magic[:n])) {
+			return true
+		}
+	}
+	return bytes.Contains(tail, []byte(magic))
+}
+
+// startsAsDMG recognizes the first block of a DMG that is compressed with zlib or LZFSE.
+func startsAsDMG(head []byte) bool {
+	if bytes.HasPrefix(head, []byte("bvx2")) || bytes.HasPrefix(head, []byte("bvxn")) {
+		return true
+	}
+	block, err := zlib.NewReader(bytes.NewReader(head))
+	if err != nil {
+		return false
+	}
+	n, err := io.Copy(io.Discard, block)
+	return n > 0 && (err == nil || errors.Is(err, io.ErrUnexpectedEOF))
+}
+
 // vhdFooter finds the footer, which early writers made a byte shorter.
 func vhdFooter(tail []byte) []byte {
-	if at := bytes.Index(tail, []byte("conectix")); at == 0 || at == 1 {
+	if at := bytes.Index(tail, []byte(vhdMagic)); at == 0 || at == 1 {
 		return tail[at:]
 	}
 	return nil
@@ -147,12 +200,10 @@ func vhdFooter(tail []byte) []byte {
 // reference says what other file an image needs, if its header shows one. QEMU opens
 // some of those, which may be URLs, even to describe the image.
 func reference(format Format, head []byte) string {
-	be, le := binary.BigEndian, binary.LittleEndian
 	head = append(slices.Clone(head), make([]byte, headBytes)...)
 	switch magic := string(head[:4]); {
 	case (format == qcow || format == qcow2) && magic == "QFI\xfb":
-		const externalData = 1 << 2
-		if be.Uint32(head[4:]) >= 3 && be.Uint64(head[72:])&externalData != 0 {
+		if be.Uint32(head[4:]) >= 3 && be.Uint64(head[72:])&qcow2DataFile != 0 {
 			return "an external data file"
 		} else if be.Uint64(head[8:]) != 0 {
 			return "a backing file"
@@ -169,6 +220,6 @@ func reference(format Format, head []byte) string {
 func isDifferencingVHD(head, tail []byte) bool {
 	const typeOffset, differencing = 60, 4
 	return slices.ContainsFunc([][]byte{vhdFooter(head), vhdFooter(tail)}, func(footer []byte) bool {
-		return len(footer) >= typeOffset+4 && binary.BigEndian.Uint32(footer[typeOffset:]) == differencing
+		return len(footer) >= typeOffset+4 && be.Uint32(footer[typeOffset:]) == differencing
 	})
 }

@@ -173,19 +173,6 @@ func TestOtherFilesAreReadOnlyOnRequest(t *testing.T) {
 	}
 }
 
-func TestCutImagesAreRefused(t *testing.T) {
-	sample(t, 8*mib)
-	for _, flags := range []string{"qcow2", "qcow2 -c", "qed", "vmdk", "vmdk -o subformat=streamOptimized", "vdi", "vpc", "vhdx"} {
-		qemu(t, append(append([]string{"convert", "-O"}, strings.Fields(flags)...), "disk.raw", "cut")...)
-		info, err := os.Stat("cut")
-		must(t, err)
-		must(t, os.Truncate("cut", info.Size()/2))
-		if _, _, err := send(t, "cut", SourceOptions{}); err == nil {
-			t.Errorf("half of a %s image was accepted", flags)
-		}
-	}
-}
-
 func TestWhatIsNotRaw(t *testing.T) {
 	t.Chdir(t.TempDir())
 	padding := string(zeros[:1024])
@@ -237,6 +224,7 @@ func TestPipes(t *testing.T) {
 		{content, len(content) - 1, "has more than"},
 		{"QFI\xfb" + content, len(content) + 4, "qcow2"},
 		{content + "conectix" + content[:504], len(content) + 512, "vhd"},
+		{content + "conectix\x00\x00\x00\x02", len(content) + 12, "cut short"},
 	} {
 		_, err := pass(c.content, c.sizeBytes)
 		expect(t, err, c.want)

@@ -57,8 +57,12 @@ func (p *pipe) finish(checkFooter bool) error {
 	} else if !errors.Is(err, io.EOF) {
 		return err
 	}
-	if format, _ := detect(nil, p.tail); checkFooter && format != Raw {
-		return errNotAFile(format)
+	if !checkFooter {
+		return nil
 	}
-	return nil
+	format, err := detect(nil, p.tail)
+	if err == nil && format != Raw {
+		err = errNotAFile(format)
+	}
+	return err
 }

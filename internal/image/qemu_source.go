@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"math"
 	"os/exec"
 	"path/filepath"
 	"time"
@@ -14,29 +13,42 @@ import (
 // The statuses of qemu-img check that leave an image readable.
 const checkLeaks, checkUnsupported = 3, 63
 
-var errCutShort = errors.New("it is cut short: get a whole copy")
+// describe returns the image, and then its backing files if they may be opened.
+func describe(ctx context.Context, path string, format Format, followReferences bool) ([]layer, error) {
+	chain := make([]layer, 1)
+	args, result := []string{"info", "--output=json", "-f", string(format), path}, any(&chain[0])
+	if followReferences {
+		args, result = append(args, "--backing-chain"), &chain
+	}
+	out, err := qemuImg(ctx, args...)
+	if err != nil {
+		return nil, err
+	}
+	if err := json.Unmarshal(out, result); err != nil {
+		return nil, fmt.Errorf("read what qemu-img info printed: %w", err)
+	}
+	for _, l := range chain {
+		if l.Backing != "" && !followReferences {
+			return nil, errReference("a backing file")
+		} else if l.Encrypted {
+			return nil, errors.New("it is encrypted: decrypt it with qemu-img convert first")
+		}
+	}
+	return chain, nil
+}
 
-func openWithQEMU(ctx context.Context, path string, fileBytes int64, format Format, followReferences bool) (*Source, error) {
+func openWithQEMU(ctx context.Context, path string, format Format, followReferences bool) (*Source, error) {
 	path, err := filepath.Abs(path)
 	if err = errors.Join(err, checkTools(format)); err != nil {
 		return nil, err
 	}
-	out, err := qemuImg(ctx, "info", "--output=json", "-f", string(format), path) // which opens no backing file
+	chain, err := describe(ctx, path, format, followReferences)
 	if err != nil {
 		return nil, err
 	}
-	var info struct {
-		Backing      string `json:"backing-filename"`
-		Encrypted    bool   `json:"encrypted"`
-		ClusterBytes int64  `json:"cluster-size"`
-	}
-	switch err := json.Unmarshal(out, &info); {
-	case err != nil:
-		return nil, fmt.Errorf("read what qemu-img info printed: %w", err)
-	case info.Backing != "" && !followReferences:
-		return nil, errReference("a backing file")
-	case info.Encrypted:
-		return nil, errors.New("it is encrypted: decrypt it with qemu-img convert first")
+	warning, err := checkWhole(ctx, chain)
+	if err != nil {
+		return nil, err
 	}
 	_, err = qemuImg(ctx, "check", "-q", "-f", string(format), path)
 	if exit, ok := errors.AsType[*exec.ExitError](err); err != nil && (!ok || exit.ExitCode() != checkLeaks && exit.ExitCode() != checkUnsupported) {
@@ -46,21 +58,16 @@ func openWithQEMU(ctx context.Context, path string, fileBytes int64, format Form
 	if err != nil {
 		return nil, err
 	}
-	// QEMU reads zeros past the end of a file, of which only the last cluster may be short.
-	limitBytes := fileBytes + max(info.ClusterBytes-1, 0)
-	if followReferences {
-		limitBytes = math.MaxInt64 // the offsets are in other files too
-	}
 	return &Source{
-		Format: format, SizeBytes: d.conn.SizeBytes, content: d, close: func() { _ = d.abort(nil) },
+		Format: format, SizeBytes: d.conn.SizeBytes, Warning: warning, content: d, close: func() { _ = d.abort(nil) },
 		extents: func(ctx context.Context, visit func(offset, length int64) error) error {
-			return mappedExtents(ctx, path, format, d.conn.SizeBytes, limitBytes, visit)
+			return mappedExtents(ctx, path, format, d.conn.SizeBytes, visit)
 		},
 	}, nil
 }
 
 // mappedExtents visits what qemu-img map does not know to be zeros, as it is printed.
-func mappedExtents(ctx context.Context, path string, format Format, sizeBytes, limitBytes int64, visit func(offset, length int64) error) error {
+func mappedExtents(ctx context.Context, path string, format Format, sizeBytes int64, visit func(offset, length int64) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	t := newTool(ctx, "qemu-img", "map", "--output=json", "-f", string(format), path)
@@ -77,7 +84,6 @@ func mappedExtents(ctx context.Context, path string, format Format, sizeBytes, l
 	for _, err = list.Token(); err == nil && list.More(); silence.Reset(toolTimeout) {
 		var extent struct {
 			Start, Length int64
-			Offset        *int64
 			Zero          bool
 		}
 		if list.Decode(&extent) != nil || extent.Start != next {
@@ -87,10 +93,7 @@ func mappedExtents(ctx context.Context, path string, format Format, sizeBytes, l
 		if next += extent.Length; extent.Zero {
 			continue
 		}
-		if err = errCutShort; extent.Offset == nil || *extent.Offset+extent.Length <= limitBytes {
-			err = visit(extent.Start, extent.Length)
-		}
-		if err != nil {
+		if err = visit(extent.Start, extent.Length); err != nil {
 			cancel()
 			_ = t.Wait() // it was killed
 			return err

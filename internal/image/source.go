@@ -1,6 +1,7 @@
 package image
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -24,6 +25,8 @@ type SourceOptions struct {
 type Source struct {
 	Format    Format
 	SizeBytes int64
+	// Warning, unless empty, is a doubt about the image that the user should hear of.
+	Warning string
 
 	content io.ReaderAt
 	// extents calls visit with each range that may hold data, in order.
@@ -96,9 +99,14 @@ func openFile(ctx context.Context, file *os.File, path string, o SourceOptions) 
 		if format, err = detect(head, tail); err != nil {
 			return nil, err
 		}
-		// People call raw images .dmg too.
-		if named, _ := formatOfName(path); format == Raw && named != Raw && named != "dmg" {
-			return nil, fmt.Errorf("it is named %s but does not start as such a file does: get an undamaged copy, or add --format raw", filepath.Ext(path))
+		switch named, _ := formatOfName(path); {
+		case format != Raw || named == Raw:
+		case named == dmg:
+			if err := checkRawDMG(file, sizeBytes); err != nil {
+				return nil, err
+			}
+		default:
+			return nil, fmt.Errorf("it is named %s but lacks the signature of such a file: get an undamaged copy, or add --format raw", filepath.Ext(path))
 		}
 	}
 	switch other := reference(format, head); {
@@ -109,12 +117,28 @@ func openFile(ctx context.Context, file *os.File, path string, o SourceOptions) 
 	case path == "":
 		return nil, errNotAFile(format)
 	case format == vhd && isDifferencingVHD(head, tail):
-		return nil, errors.New("it is a differencing VHD, which QEMU cannot read: merge it into its parent first")
+		return nil, errDifferencing
 	case other != "" && !o.FollowReferences:
 		return nil, errReference(other)
 	}
-	return openWithQEMU(ctx, path, sizeBytes, format, o.FollowReferences)
+	return openWithQEMU(ctx, path, format, o.FollowReferences)
 }
+
+// checkRawDMG accepts a raw image that is named .dmg, as many are, unless it looks like a DMG
+// that has lost its trailer: it is not whole sectors, or it ends in the list of its blocks.
+func checkRawDMG(file *os.File, sizeBytes int64) error {
+	end := make([]byte, min(sizeBytes, 1<<20))
+	if _, err := file.ReadAt(end, sizeBytes-int64(len(end))); err != nil {
+		return err
+	}
+	text := end[bytes.LastIndexByte(end, 0)+1:]
+	if sizeBytes%sectorBytes != 0 || bytes.Contains(text, []byte("<plist")) {
+		return errLostEnd(dmg)
+	}
+	return nil
+}
+
+var errDifferencing = errors.New("it is a differencing VHD, which QEMU cannot read: merge it into its parent first")
 
 func errNotAFile(format Format) error {
 	return fmt.Errorf("it is a %s image, which cannot be read from a pipe or standard input: name a file that holds it", format)

@@ -160,8 +160,7 @@ func (r *receiver) writeWithQEMU(ctx context.Context, path string) error {
 	if err = errors.Join(err, checkTools(format)); err != nil {
 		return err
 	}
-	const sectorBytes = 512
-	r.written.SizeBytes = (r.written.SizeBytes + sectorBytes - 1) &^ (sectorBytes - 1)
+	r.written.SizeBytes = int64(wholeSectors(uint64(r.written.SizeBytes)))
 	args := []string{"create", "-q", "-f", string(format)}
 	if format == vhd {
 		args = append(args, "-o", "force_size=on") // and not the nearest disk geometry

@@ -1,0 +1,126 @@
+package image
+
+import (
+	"bytes"
+	"math"
+	"path"
+	"regexp"
+	"strconv"
+	"strings"
+)
+
+// maxDescriptorBytes is as much of a descriptor as QEMU reads.
+const maxDescriptorBytes = 1 << 20
+
+// vmdkExtent matches a descriptor's line for a file: its sectors, type, name and first sector.
+var vmdkExtent = regexp.MustCompile(`(?m)^[ \t]*RW\s+(\d+)\s+(\w+)\s+"([^"\r\n]+)"(?:[ \t]+(\d+))?`)
+
+// checkVMDK takes a sparse file, or a descriptor of other files, bare or in a sparse file
+// that has no capacity.
+func (p *part) checkVMDK() {
+	switch header := p.read(0, 44); {
+	case reference(vmdk, header) == "":
+		p.checkSparseExtent()
+	case string(header[:4]) == "KDMV":
+		p.checkDescriptor(le.Uint64(header[28:]) * sectorBytes)
+	default:
+		p.checkDescriptor(0)
+	}
+}
+
+func (p *part) checkDescriptor(offset uint64) {
+	if p.need(offset, 1); p.err != nil {
+		return
+	}
+	content, _, _ := bytes.Cut(p.read(offset, min(p.sizeBytes-offset, maxDescriptorBytes)), []byte{0})
+	text := string(content)
+	lines := vmdkExtent.FindAllStringSubmatch(text, -1)
+	if len(lines) == 0 {
+		p.cut("it names no extent")
+		return
+	}
+	// A descriptor that has lost extents describes a smaller disk. What shows that it has them
+	// all is the disk database that follows them, which only one written by hand may lack.
+	last := lines[len(lines)-1][0]
+	rest := text[strings.LastIndex(text, last)+len(last):]
+	split := strings.Contains(text, `"twoGbMaxExtent`)
+	if !strings.Contains(rest, "ddb.") && (split || strings.HasPrefix(strings.TrimSpace(rest), "R")) {
+		p.cut("it ends with its list of extents")
+	}
+	for _, line := range lines {
+		sectors, _ := strconv.ParseUint(line[1], 10, 64) // QEMU has accepted it
+		first, _ := strconv.ParseUint(line[4], 10, 64)   // none is 0
+		kind, name := line[2], line[3]
+		if !path.IsAbs(name) {
+			directory, _ := path.Split(p.name)
+			name = directory + name
+		}
+		switch kind {
+		case "FLAT", "VMFS":
+			p.open(name, func(extent *part) { extent.need(first*sectorBytes, sectors*sectorBytes) })
+		case "SPARSE", "VMFSSPARSE":
+			p.open(name, (*part).checkSparseExtent)
+		case "SESPARSE":
+			p.open(name, (*part).checkSESparseExtent)
+		}
+	}
+}
+
+// checkSparseExtent follows the grain directory and the grain tables, whose unit is the sector.
+func (p *part) checkSparseExtent() {
+	const (
+		directoryAtEnd = math.MaxUint64
+		zeroGrain      = 1
+		markersFlag    = 1 << 17 // each grain is compressed, and follows its address and length
+		markerBytes    = 12
+	)
+	header := p.read(0, sectorBytes)
+	capacity, grain, directory, tableEntries, flags := le32(header[12:]), le32(header[16:]), le32(header[20:]), uint64(4096), uint64(0)
+	if string(header[:4]) != "COWD" {
+		if le.Uint64(header[56:]) == directoryAtEnd { // a stream ends with the true header and one more sector
+			header = p.read(wholeSectors(p.sizeBytes)-2*sectorBytes, 2*sectorBytes)
+			if string(header[:4]) != "KDMV" {
+				p.cut("it has no footer")
+			}
+		}
+		capacity, grain, directory, tableEntries, flags = le.Uint64(header[12:]), le.Uint64(header[20:]), le.Uint64(header[56:]), le32(header[44:]), le32(header[8:])
+	}
+	var lastMarker uint64
+	for entry, diskBytes := range p.table(directory*sectorBytes, 4, tableEntries*grain*sectorBytes, capacity*sectorBytes) {
+		if le32(entry) == 0 {
+			continue
+		}
+		for entry, length := range p.table(le32(entry)*sectorBytes, 4, grain*sectorBytes, diskBytes) {
+			switch sector := le32(entry); {
+			case sector <= zeroGrain:
+			case flags&markersFlag != 0:
+				lastMarker = max(lastMarker, sector*sectorBytes)
+			default:
+				p.need(sector*sectorBytes, length)
+			}
+		}
+	}
+	if lastMarker != 0 {
+		p.need(lastMarker, markerBytes+le32(p.read(lastMarker, markerBytes)[8:]))
+	}
+}
+
+// checkSESparseExtent does the same for the snapshots of ESXi, whose entries are numbers of
+// tables and grains. The top four bits of an entry are its kind.
+func (p *part) checkSESparseExtent() {
+	const allocated = 3
+	header := p.read(0, sectorBytes)
+	inBytes := func(offset int) uint64 { return le.Uint64(header[offset:]) * sectorBytes }
+	diskBytes, grainBytes, tableBytes, directory, tables, grains := inBytes(16), inBytes(24), inBytes(32), inBytes(128), inBytes(144), inBytes(192)
+	for entry, diskBytes := range p.table(directory, 8, tableBytes/8*grainBytes, diskBytes) {
+		if le.Uint64(entry) == 0 {
+			continue
+		}
+		for entry, length := range p.table(tables+le32(entry)*tableBytes, 8, grainBytes, diskBytes) {
+			if e := le.Uint64(entry); e>>60 == allocated {
+				number := e&(1<<48-1)<<12 | e>>48&(1<<12-1) // the low 12 bits are stored above the others
+				p.need(grains+number*grainBytes, length)
+			}
+		}
+	}
+}
