@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -80,16 +81,19 @@ func volumeImportCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&options.FollowReferences, "follow-references", false, "read the backing, data and extent files that a trusted image names")
 	return reporting(cmd,
 		imageWork(cmd, "Importing", func(ctx context.Context, c *client.Client, name, path string, progress image.Progress) (copiedImage, error) {
-			file, label := os.Stdin, "standard input"
-			if path != standardStream {
-				var err error
-				if file, err = os.Open(path); err != nil {
-					return copiedImage{}, fmt.Errorf("%w: name an image file that you can read", err)
-				}
-				defer func() { _ = file.Close() }() // it was only read
-				label = path
-			} else if path = ""; isTerminal(file) {
-				return copiedImage{}, misuse{errors.New("standard input is a terminal: pipe an image in, or name a file")}
+			file, err := openInput(path)
+			if err != nil {
+				return copiedImage{}, fmt.Errorf("%w: name an image file that you can read", err)
+			}
+			defer func() { _ = file.Close() }() // it was only read
+			label := path
+			if path == standardStream {
+				label, path = "standard input", ""
+			} else if file == os.Stdin {
+				path, _ = filepath.EvalSymlinks(path) // QEMU has another standard input; a pipe has no path
+			}
+			if isTerminal(file) {
+				return copiedImage{}, misuse{fmt.Errorf("%s is a terminal: pipe an image in, or name a file", label)}
 			}
 			source, err := image.Open(ctx, file, path, options)
 			if err != nil {
@@ -138,14 +142,9 @@ func volumeExportCommand() *cobra.Command {
 	var options image.TargetOptions
 	cmd.Flags().Var(formatFlag{&options.Format}, "format", "raw, qcow2, vmdk, vdi, vhd, vhdx and others (default: from the extension, or raw)")
 	cmd.Flags().BoolVar(&options.OverwriteDevice, "force", false, "overwrite a block device")
-	cmd.PreRunE = func(cmd *cobra.Command, args []string) error {
-		if args[1] == standardStream && isTerminal(os.Stdout) {
-			return errors.New("standard output is a terminal: redirect it, or name a file")
-		}
-		if args[1] == standardStream || isStandardOutput(args[1]) {
-			cmd.SetOut(cmd.ErrOrStderr()) // the report must not end up in the image
-		}
-		return nil
+	cmd.PreRunE = func(cmd *cobra.Command, args []string) (err error) {
+		options.Open, err = binaryOutputStream(cmd, args[1])
+		return err
 	}
 	return reporting(cmd,
 		imageWork(cmd, "Exporting", func(ctx context.Context, c *client.Client, name, path string, progress image.Progress) (copiedImage, error) {
@@ -168,10 +167,4 @@ func volumeExportCommand() *cobra.Command {
 			return copiedImage{Format: written.Format.String(), SizeBytes: written.SizeBytes, DataBytes: written.DataBytes}, err
 		}),
 		func(c copiedImage) []string { return c.line("Exported", c.Name, c.File) })
-}
-
-func isStandardOutput(path string) bool {
-	named, _ := os.Stat(path) // nil is the same as nothing
-	out, _ := os.Stdout.Stat()
-	return os.SameFile(named, out)
 }

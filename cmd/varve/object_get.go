@@ -25,19 +25,20 @@ func objectGetCommand() *cobra.Command {
 		Args: arguments(objectArgument, fileArgument),
 	}
 	recursive := recursiveFlag(cmd, "copy every object under KEY/ into the folder FILE")
-	fetch := transferring(cmd, "Downloading", recursive, (*transfer).getFile, (*transfer).getFolder)
-	reporting(cmd, fetch, func(t transferred) []string { return t.lines("Got") })
-	withReport := cmd.RunE
+	var stream *os.File
+	getFile := func(t *transfer, ctx context.Context, key, name string) error {
+		return t.getFile(ctx, key, name, stream)
+	}
+	report := reporting(cmd, transferring(cmd, "Downloading", recursive, getFile, (*transfer).getFolder),
+		func(t transferred) []string { return t.lines("Got") }).RunE
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if args[1] != standardStream {
-			return withReport(cmd, args)
-		} else if cmd.Flags().Changed("json") {
-			return errors.New("standard output cannot take both the object and --json: name a file, or leave out --json")
+		if stream = outputStream(cmd, args[1]); args[1] == standardStream {
+			if cmd.Flags().Changed("json") {
+				return errors.New("standard output cannot take both the object and --json: name a file, or leave out --json")
+			}
+			cmd.SetOut(io.Discard)
 		}
-		return action(func(cmd *cobra.Command, args []string) error {
-			_, err := fetch(cmd.Context(), args)
-			return err
-		})(cmd, args)
+		return report(cmd, args)
 	}
 	return cmd
 }
@@ -59,10 +60,11 @@ func (t *transfer) get(ctx context.Context, key string, w io.Writer, alone bool)
 	return err
 }
 
-func (t *transfer) getFile(ctx context.Context, key, name string) error {
+// getFile writes to stream, or if that is nil to the named file.
+func (t *transfer) getFile(ctx context.Context, key, name string, stream *os.File) error {
 	fill := func(w io.Writer) error { return t.get(ctx, key, w, true) }
-	if name == standardStream {
-		return t.finish(fill(t.cmd.OutOrStdout()))
+	if stream != nil {
+		return t.finish(fill(stream))
 	}
 	switch info, err := os.Stat(name); {
 	case err == nil && info.IsDir() || os.IsPathSeparator(name[len(name)-1]):

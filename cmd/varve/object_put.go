@@ -33,10 +33,7 @@ func (t *transfer) put(ctx context.Context, key string, content io.Reader) error
 }
 
 func (t *transfer) putFile(ctx context.Context, key, name string) error {
-	if name == standardStream {
-		return t.put(ctx, key, t.cmd.InOrStdin())
-	}
-	file, err := os.Open(name)
+	file, err := openInput(name)
 	if err != nil {
 		return fmt.Errorf("%w: name a file that you can read, after BUCKET/KEY", err)
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/varve-storage/varve/client"
 	"github.com/varve-storage/varve/internal/admin"
 	"github.com/varve-storage/varve/internal/bytesize"
+	"github.com/varve-storage/varve/internal/image"
 	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/volume"
 )
@@ -29,20 +30,30 @@ type salvaged struct {
 
 func (s salvaged) check() client.Check { return client.Check{Damaged: s.Damaged, Lost: s.Lost} }
 
-// salvageCommand has save fill a new file. CheckedBytes in its result is what was saved.
-func salvageCommand(use, short string, what argument, save func(ctx context.Context, store, name string, to *os.File, progress progressFunc) (client.Check, error)) *cobra.Command {
+// salvageCommand has save fill a new file or a stream, from start to end. CheckedBytes in its
+// result is what was saved.
+func salvageCommand(use, short string, what argument, save func(ctx context.Context, store, name string, to io.Writer, progress progressFunc) (client.Check, error)) *cobra.Command {
 	cmd := &cobra.Command{Use: use, Short: short, Args: arguments(what, fileArgument)}
 	store := cmd.Flags().String("store", "./varve-data", "the `DIR` or hdfs:// URL to read, with no server; it is not changed")
-	return judging(cmd, func(ctx context.Context, args []string) (salvaged, error) {
-		file, err := os.OpenFile(args[1], os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-		if err != nil {
-			return salvaged{}, fmt.Errorf("%w; name a new file in a directory that you can write to", err)
+	var stream *os.File
+	cmd.PreRunE = func(cmd *cobra.Command, args []string) (err error) {
+		stream, err = binaryOutputStream(cmd, args[1])
+		return err
+	}
+	return judging(cmd, func(ctx context.Context, args []string) (_ salvaged, err error) {
+		file := stream
+		if stream == nil {
+			if file, err = os.OpenFile(args[1], os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err != nil {
+				return salvaged{}, fmt.Errorf("%w; name a new file in a directory that you can write to", err)
+			}
 		}
 		bar := newProgress(cmd, "Salvaging")
 		defer bar.end()
 		result, err := save(ctx, *store, args[0], file, bar.set)
-		if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
-			err = errors.Join(err, os.Remove(args[1]))
+		if stream == nil {
+			if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
+				err = errors.Join(err, os.Remove(args[1]))
+			}
 		}
 		return salvaged{args[1], result.CheckedBytes, result.Damaged, result.Lost}, err
 	}, func(s salvaged) []string {
@@ -51,20 +62,24 @@ func salvageCommand(use, short string, what argument, save func(ctx context.Cont
 }
 
 func volumeSalvageCommand() *cobra.Command {
-	return salvageCommand("salvage NAME[@SNAP] FILE", "Copy what can be read of a damaged volume to a new raw image", diskArgument,
-		func(ctx context.Context, store, name string, to *os.File, progress progressFunc) (client.Check, error) {
-			saved, err := volume.Salvage(ctx, store, name, offlineVolumes, to, progress)
+	return salvageCommand("salvage NAME[@SNAP] FILE", "Copy what can be read of a damaged volume to a new raw image, or - for standard output", diskArgument,
+		func(ctx context.Context, store, name string, to io.Writer, progress progressFunc) (client.Check, error) {
+			raw := image.NewStream(ctx, to)
+			saved, err := volume.Salvage(ctx, store, name, offlineVolumes, raw, progress)
+			if err == nil {
+				err = raw.Extend(saved.SizeBytes)
+			}
 			report := volume.Report{CheckedBytes: saved.CopiedBytes, Lost: saved.Lost}
 			if len(saved.Damaged) > 0 {
 				report.Damaged = []volume.Damage{{Name: name, Ranges: saved.Damaged}}
 			}
-			return admin.DescribeCheck(report), errors.Join(err, to.Truncate(saved.SizeBytes))
+			return admin.DescribeCheck(report), err
 		})
 }
 
 func bucketSalvageCommand() *cobra.Command {
-	return salvageCommand("salvage NAME FILE", "Copy the readable objects of a damaged bucket to a new tar archive", bucketArgument,
-		func(ctx context.Context, store, name string, to *os.File, _ progressFunc) (client.Check, error) {
+	return salvageCommand("salvage NAME FILE", "Copy the readable objects of a damaged bucket to a new tar archive, or - for standard output", bucketArgument,
+		func(ctx context.Context, store, name string, to io.Writer, _ progressFunc) (client.Check, error) {
 			archive := tar.NewWriter(to)
 			saved, err := objstore.Salvage(ctx, store, name, offlineBuckets, func(o objstore.SalvagedObject, content io.Reader) error {
 				folder, path := "objects", o.Key
@@ -81,7 +96,10 @@ func bucketSalvageCommand() *cobra.Command {
 				return err
 			})
 			report := objstore.Report{CheckedBytes: saved.Bytes, Damages: saved.Damages, Lost: saved.Lost}
-			return admin.DescribeBucketCheck(report), errors.Join(err, archive.Close())
+			if err == nil { // an archive with no end cannot pass for whole
+				err = archive.Close()
+			}
+			return admin.DescribeBucketCheck(report), err
 		})
 }
 

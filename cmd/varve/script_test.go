@@ -53,6 +53,7 @@ func TestScripts(t *testing.T) {
 			"read":       command((*fixture).read),
 			"unreadable": command((*fixture).unreadable),
 			"dropped":    command((*fixture).dropped),
+			"socket":     command((*fixture).socket),
 		},
 	})
 }

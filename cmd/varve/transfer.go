@@ -17,12 +17,8 @@ import (
 	"github.com/varve-storage/varve/internal/bytesize"
 )
 
-const (
-	// standardStream, as a file's name, is standard input or output.
-	standardStream = "-"
-	// maxParallelFiles lets the small files of a folder share the server's syncs.
-	maxParallelFiles = 8
-)
+// maxParallelFiles lets the small files of a folder share the server's syncs.
+const maxParallelFiles = 8
 
 // transferred is what put and get print.
 type transferred struct {

@@ -22,6 +22,9 @@ type TargetOptions struct {
 	Format Format
 	// OverwriteDevice allows a block device, whose old content a failure cannot bring back.
 	OverwriteDevice bool
+	// Open, unless nil, is the file at the path, which the process has open as one of its
+	// outputs. The image follows what has been written to it.
+	Open *os.File
 }
 
 // Written describes an image that was written.
@@ -71,22 +74,15 @@ func (r *receiver) copyTo(write func(offset int64, p []byte) error) error {
 
 // copyAll writes every byte, in order.
 func (r *receiver) copyAll(ctx context.Context, w io.Writer) error {
-	var next int64
-	write := func(offset int64, p []byte) error {
-		for next < offset {
-			n, err := w.Write(zeros[:min(offset-next, int64(len(zeros)))])
-			if next += int64(n); err != nil || ctx.Err() != nil {
-				return cmp.Or(err, ctx.Err())
-			}
-		}
-		next += int64(len(p))
-		_, err := w.Write(p)
+	out := NewStream(ctx, w)
+	err := r.copyTo(func(offset int64, p []byte) error {
+		_, err := out.WriteAt(p, offset)
+		return err
+	})
+	if err != nil {
 		return err
 	}
-	if err := r.copyTo(write); err != nil {
-		return err
-	}
-	return write(r.written.SizeBytes, nil)
+	return out.Extend(r.written.SizeBytes)
 }
 
 // WritePipe writes the image in a backup stream to w, raw.
@@ -103,7 +99,7 @@ func WritePipe(ctx context.Context, stream io.Reader, w io.Writer, o TargetOptio
 }
 
 func errOnlyRaw(format Format) error {
-	return fmt.Errorf("%w %s for a pipe or a device: name a regular file, or use raw", ErrFormat, format)
+	return fmt.Errorf("%w %s for a stream or a device: name a regular file, or use raw", ErrFormat, format)
 }
 
 // Write writes the image in a backup stream to a path. A regular file, or the one that a
@@ -130,6 +126,10 @@ func Write(ctx context.Context, stream io.Reader, path string, o TargetOptions, 
 		err = errors.New("it is a directory: name a file in it")
 	case old != nil && isBlockDevice(old) && !o.OverwriteDevice:
 		err = errors.New("it is a block device, whose content would be lost even if the export failed: add --force if you mean that")
+	case o.Open != nil && old != nil && !isBlockDevice(old) && format == Raw:
+		err = r.copyAll(ctx, o.Open)
+	case o.Open != nil && old != nil && old.Size() > 0: // another format would replace what it has
+		err = errOnlyRaw(format)
 	case old != nil && !old.Mode().IsRegular():
 		err = r.writeSpecial(ctx, path, isBlockDevice(old))
 	case format == Raw:
