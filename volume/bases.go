@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
@@ -26,6 +27,9 @@ type base struct {
 
 	mu     sync.Mutex // guards mirror. It comes before the disk's mu.
 	mirror *fileset.Mirror
+	// followed is the Replacements of the owner's set, if this server has that open, before
+	// the mirror last followed it.
+	followed atomic.Uint64
 }
 
 // loadBases fills the empty index with a state of another directory, and with all
@@ -116,6 +120,43 @@ func (d *disk) followBases() {
 	for _, b := range d.bases {
 		_ = d.follow(b) // a read that needs it tries again, and reports it
 	}
+}
+
+// followCompacted is followBases for the bases that this server has compacted since it was
+// last called. It costs no I/O for the rest. Those of other servers are left to tidy.
+func (c *Catalog) followCompacted() {
+	c.mu.Lock()
+	var readers []*disk
+	for _, e := range c.entries {
+		if e.disk != nil && len(e.disk.bases) > 0 {
+			readers = append(readers, e.disk)
+		}
+		for _, v := range e.handles {
+			if v.disk != e.disk {
+				readers = append(readers, v.disk)
+			}
+		}
+	}
+	c.mu.Unlock()
+	for _, d := range readers {
+		for _, b := range d.bases {
+			if owner := c.loaded(b.Volume); owner != nil {
+				if n := owner.set.Replacements(); n != b.followed.Load() {
+					_ = d.follow(b) // tidy tries again
+					b.followed.Store(n)
+				}
+			}
+		}
+	}
+}
+
+// releaseRemoved closes what this server still has open of a volume's removed files.
+func (c *Catalog) releaseRemoved(name string) {
+	_ = c.with(name, func(e *entry) error { // a closing catalog closes them too
+		c.closeIdleViews(e)
+		return nil
+	})
+	c.followCompacted()
 }
 
 func (d *disk) closeBases() {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/compaction"
+	"github.com/varve-storage/varve/internal/scrub"
 )
 
 const volumesDir = "volumes"
@@ -76,6 +77,7 @@ func OpenOn(node *cluster.Node, opts Options) (*Catalog, *compaction.Pool, error
 func openCatalog(node *cluster.Node, shared *shared) (*Catalog, error) {
 	alive, cancel := context.WithCancel(context.Background())
 	c := &Catalog{node: node, shared: shared, stop: alive.Done(), cancel: cancel, wake: make(chan struct{}, 1), entries: map[string]*entry{}}
+	shared.pool.Scrubber = scrub.New(scrub.Config{Interval: shared.scrubInterval, Rate: shared.scrubRate, Tick: shared.tick, Logger: shared.logger})
 	names, err := c.directories()
 	if err != nil {
 		return nil, err
@@ -90,9 +92,8 @@ func openCatalog(node *cluster.Node, shared *shared) (*Catalog, error) {
 	failed := map[string]time.Time{}
 	c.everyTick(func() { c.takeScheduled(failed) })
 	c.background.Go(c.tidy)
-	if shared.scrubInterval > 0 {
-		c.everyTick(func() { c.scrubNext(alive) })
-	}
+	c.everyTick(c.followCompacted)
+	c.background.Go(func() { shared.pool.Scrubber.Run(alive) })
 	return c, nil
 }
 

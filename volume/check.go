@@ -10,6 +10,7 @@ import (
 
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/snapshot"
 	"github.com/varve-storage/varve/internal/store"
 )
@@ -54,7 +55,16 @@ func (c *Catalog) Check(ctx context.Context, name string, progress func(doneByte
 		target{d}.Seal()
 		d.dropLogs(d.set.Seq())
 	}
-	return d.check(ctx, true, progress)
+	report, todo, err := check(ctx, c.shared.store, name, true, true, progress)
+	if err != nil {
+		return report, d.orClosed(err)
+	}
+	// The bases of a clone that was deleted meanwhile may have gone with it.
+	if closed := d.orClosed(ErrDamaged); !report.OK() && errors.Is(closed, ErrClosed) {
+		return Report{}, closed
+	}
+	d.actOn(d.scrub, report, todo)
+	return report, nil
 }
 
 // CheckStore is Catalog.Check for a store, or a volume on HDFS, that has no server. It
@@ -71,14 +81,20 @@ func CheckStore(ctx context.Context, location, name string, opts Options, progre
 type remedies struct {
 	rewrite []fileset.Flaw
 	head    []fileset.Record // its own damaged records that it sees
+	pass    *fileset.Pass    // over its own files
 }
 
-// check checks an open disk, and acts on what is found.
-func (d *disk) check(ctx context.Context, deep bool, progress func(doneBytes, totalBytes int64)) (Report, error) {
-	report, todo, err := check(ctx, d.shared.store, d.name, true, deep, progress)
-	if err != nil {
-		return report, d.orClosed(err)
-	}
+// actOn keeps the report of a check or a scrub, and does what can be done about it.
+func (d *disk) actOn(job *scrub.Job, report Report, todo remedies) {
+	job.Checked(todo.pass, report.OK(), func() {
+		d.noteFindings(report, todo)
+		if report.OK() && len(d.currentMeta().Branches) > 0 { // else it is still being received
+			_ = d.editMeta(func(m *meta) error { m.Scrubbed = report.Time; return nil }) // else it is scrubbed again after a restart
+		}
+	})
+}
+
+func (d *disk) noteFindings(report Report, todo remedies) {
 	for _, flaw := range todo.rewrite {
 		d.logger.Warn("rewriting a file whose damage costs no data", "error", flaw.Err)
 		d.set.Flag(flaw)
@@ -98,32 +114,41 @@ func (d *disk) check(ctx context.Context, deep bool, progress func(doneBytes, to
 	}
 	d.report, d.census.due = report, d.census.due || len(todo.rewrite) > 0
 	d.mu.Unlock()
-	if d.compactor.Nudge(); report.OK() {
-		_ = d.editMeta(func(m *meta) error { m.Scrubbed = report.Time; return nil }) // else it is scrubbed again after a restart
-	}
-	return report, nil
+	d.compactor.Nudge()
 }
 
 // check needs no ownership. If live is set an owner is at work, and if deep is the bases
 // are checked too.
-func check(ctx context.Context, s store.Store, name string, live, deep bool, progress func(doneBytes, totalBytes int64)) (report Report, todo remedies, err error) {
-	report.Time = time.Now().UTC().Truncate(time.Second)
-	in := inspector{read: func(directory string) (*fileset.Findings, error) {
+func check(ctx context.Context, s store.Store, name string, live, deep bool, progress func(doneBytes, totalBytes int64)) (Report, remedies, error) {
+	var before int64
+	return judge(name, deep, func(directory string) (*fileset.Findings, error) {
 		found, err := fileset.Check(ctx, s.View(volumePath(directory)), live || directory != name, func(done, total int64) {
 			if progress != nil {
-				progress(report.CheckedBytes+done, report.CheckedBytes+total)
+				progress(before+done, before+total)
 			}
 		})
 		if err == nil {
-			report.CheckedBytes += found.CheckedBytes
+			before += found.Pass.CheckedBytes
+		}
+		return found, err
+	})
+}
+
+// judge works out who sees the damage that read finds in a volume's directory, and in
+// those of its bases if deep is set.
+func judge(name string, deep bool, read func(directory string) (*fileset.Findings, error)) (report Report, todo remedies, err error) {
+	in := inspector{read: func(directory string) (*fileset.Findings, error) {
+		found, err := read(directory)
+		if err == nil {
+			report.CheckedBytes += found.Pass.CheckedBytes
 		}
 		return found, err
 	}}
-	defer in.close()
 	own, err := in.directory(name)
 	if err != nil {
 		return report, todo, err
 	}
+	report.Time, todo.pass = own.Pass.Started, own.Pass
 	views := map[string]uint64{}
 	if own.meta.exists() {
 		views[name] = snapshot.Open

@@ -21,6 +21,7 @@ func (c *Catalog) Compact(ctx context.Context, name string, progress func(doneBy
 		d.log.Finish()
 		d.dropLogs(d.set.Seq())
 		err = d.compactor.Compact(ctx, progress)
+		c.releaseRemoved(name)
 	}
 	return d.named(d.orClosed(err))
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/dirindex"
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/snapshot"
 	"github.com/varve-storage/varve/internal/wal"
 )
@@ -31,6 +32,7 @@ type disk struct {
 	set       *fileset.Set
 	log       *wal.Log
 	compactor *compaction.Compactor
+	scrub     *scrub.Job
 
 	allowance atomic.Int64 // bytes that the store has room for
 	refused   atomic.Bool  // the last write found no room
@@ -48,25 +50,24 @@ type disk struct {
 	data           *fileset.Appender
 
 	// mu guards the rest. It is never held across I/O.
-	mu         sync.Mutex
-	progress   *sync.Cond // a round of draining has ended
-	closed     bool
-	meta       meta // changes under metaMu too, and never in place
-	index      dirindex.Index
-	files      fileTable
-	ownBlocks  uint64 // those of the index that are in no base
-	active     *generation
-	frozen     []*generation // oldest first
-	changes    uint64        // writes and trims since opening
-	seq        uint64        // the last sequence number given out
-	clock      time.Time     // the last time given out
-	drain      drainState
-	census     censusState
-	stream     stream
-	rhythm     rhythm
-	report     Report // of the last check since opening
-	scrubTried time.Time
-	damaged    rangeSet // what reads have found, up to maxDamagedRanges
+	mu        sync.Mutex
+	progress  *sync.Cond // a round of draining has ended
+	closed    bool
+	meta      meta // changes under metaMu too, and never in place
+	index     dirindex.Index
+	files     fileTable
+	ownBlocks uint64 // those of the index that are in no base
+	active    *generation
+	frozen    []*generation // oldest first
+	changes   uint64        // writes and trims since opening
+	seq       uint64        // the last sequence number given out
+	clock     time.Time     // the last time given out
+	drain     drainState
+	census    censusState
+	stream    stream
+	rhythm    rhythm
+	report    Report   // of the last check since opening
+	damaged   rangeSet // what reads have found, up to maxDamagedRanges
 
 	keptSurely, keptPossibly uint64 // as from snapshot.Lineage.Kept
 }
@@ -111,6 +112,7 @@ func openDisk(name string, m meta, set *fileset.Set, batches []fileset.Stored, s
 	d.log = wal.New(set, d, shared.logFileBytes, &shared.log)
 	d.compactor = shared.pool.New(set, target{d}, d.logger)
 	set.SetLiveBytes(d.indexedBytes())
+	d.startScrub()
 	return d, nil
 }
 
@@ -164,6 +166,7 @@ func (d *disk) close(keep bool) (err error) {
 		d.background.Wait()
 		return nil
 	}
+	d.scrub.Close(keep)
 	d.compactor.Close()
 	if keep && d.settle() != nil {
 		// What did not drain is safe all the same if the log has it, or can take it.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/varve-storage/varve/internal/compaction"
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 )
 
@@ -22,8 +23,8 @@ const (
 	MinSpaceRatio     = compaction.MinRatio
 	MaxSpaceRatio     = compaction.MaxRatio
 
-	DefaultScrubInterval       = fileset.DefaultScrubInterval
-	DefaultScrubRate     int64 = fileset.DefaultScrubRate
+	DefaultScrubInterval       = scrub.DefaultInterval
+	DefaultScrubRate     int64 = scrub.DefaultRate
 
 	maxCacheBytes      = 1 << 40
 	maxGenerationBytes = 32 << 20
@@ -37,7 +38,7 @@ type Options struct {
 	// it is compacted. A lower one saves space and costs more writing.
 	SpaceRatio float64
 	// Each volume is checked in the background once in ScrubInterval, or never if that is
-	// negative, reading at most ScrubRate bytes a second.
+	// negative, and all together at ScrubRate bytes a second. The Logger hears if that is too slow.
 	ScrubInterval time.Duration
 	ScrubRate     int64
 	// Logger hears of damage and of store failures. It defaults to slog.Default.

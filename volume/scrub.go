@@ -1,32 +1,23 @@
 package volume
 
 import (
-	"context"
-	"errors"
-	"time"
+	"cmp"
 
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/scrub"
 )
 
-// scrubNext checks the volume that has gone unchecked for longest, if that is due.
-func (c *Catalog) scrubNext(ctx context.Context) {
-	var next *disk
-	oldest := time.Now().Add(-c.shared.scrubInterval)
-	for _, d := range c.disks() {
-		d.mu.Lock()
-		if last := latest(latest(d.meta.Created, d.meta.Scrubbed), d.scrubTried); last.Before(oldest) && len(d.meta.Branches) > 0 {
-			next, oldest = d, last
-		}
-		d.mu.Unlock()
-	}
-	if next == nil {
-		return
-	}
-	_, err := next.check(ctx, false, fileset.Pace(ctx, c.shared.scrubRate, &c.shared.scrubbedBytes))
-	if err != nil && ctx.Err() == nil && !errors.Is(err, ErrClosed) {
-		next.logger.Warn("cannot scrub a volume", "error", err)
-	}
-	next.mu.Lock()
-	defer next.mu.Unlock()
-	next.scrubTried = time.Now()
+// startScrub has the disk's own files scrubbed. Those of its bases are their owners' concern.
+func (d *disk) startScrub() {
+	d.scrub = d.shared.pool.Scrubber.Add(scrub.Target{
+		Name: "volume " + d.name, Set: d.set, Dir: d.shared.store.View(volumePath(d.name)), Last: cmp.Or(d.meta.Scrubbed, d.meta.Created),
+		ScrubbedBytes: &d.shared.scrubbedBytes, Logger: d.logger,
+		Judge: func(job *scrub.Job, found *fileset.Findings) error {
+			report, todo, err := judge(d.name, false, func(string) (*fileset.Findings, error) { return found, nil })
+			if err == nil {
+				d.actOn(job, report, todo)
+			}
+			return err
+		},
+	})
 }

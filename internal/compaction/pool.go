@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 )
 
@@ -46,6 +47,8 @@ type Pool struct {
 	Counters fileset.Counters
 	// ReclaimedBytes counts the space that has come back.
 	ReclaimedBytes atomic.Int64
+	// Scrubber, unless nil, is shared by the same sets. The pool's maker runs it.
+	Scrubber *scrub.Scrubber
 
 	store        store.Store
 	ratio        float64

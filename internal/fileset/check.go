@@ -5,16 +5,22 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"math"
 	"slices"
+	"time"
 
 	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/store"
 )
 
 const (
+	// MaxStepBytes bounds what a check verifies between opening a file and closing it.
+	MaxStepBytes = 2 << 20
 	// maxDamagedRecords bounds what a check remembers. More is reported as a Loss.
 	maxDamagedRecords = 1 << 18
-	// checkRounds bounds how often a check follows what compaction has moved meanwhile.
+	// checkRounds bounds how often Check goes on to the files that compaction has made
+	// of those that it had yet to read.
 	checkRounds = 16
 )
 
@@ -27,89 +33,229 @@ type Flaw struct {
 	Err  error
 }
 
-// Findings is what a check has found. The caller closes it.
+// Findings is what a check has found. A check leaves the files of the inspection closed.
 type Findings struct {
 	*Inspection
 	// Damaged has the file of each record that cannot be read, whether live or not.
-	Damaged      map[Record]string
-	Flaws        []Flaw
-	CheckedBytes int64
+	Damaged map[Record]string
+	Flaws   []Flaw
+	// Pass is the finished pass. Resuming it gives the findings again.
+	Pass *Pass
 }
 
 // Check verifies the file list and every byte of every file, past all caches. It changes
-// nothing, and live is as for Inspect. Progress is called after each record, and may
-// sleep to set the pace.
+// nothing, and live is as for Inspect. Progress is called after each step.
 func Check(ctx context.Context, dir store.View, live bool, progress func(doneBytes, totalBytes int64)) (*Findings, error) {
-	found := &Findings{Damaged: map[Record]string{}}
-	checked := map[datafile.ID]bool{}
-	var unreadable []Loss
-	for round, moved := 0, true; moved; round++ {
-		if round == checkRounds {
-			return nil, errors.New("compaction keeps replacing files before they are checked: try again when there are fewer writes")
+	c := NewChecker(dir, nil)
+	c.live, c.rounds = live, checkRounds
+	for {
+		step, err := c.Step(ctx, MaxStepBytes)
+		if err != nil || step.Findings != nil {
+			return step.Findings, err
 		}
-		in, err := Inspect(dir, live)
-		if err != nil {
-			return nil, err
-		}
-		files := slices.DeleteFunc(slices.Clone(in.files), func(f *File) bool { return checked[f.ID] || len(in.found[f]) == 0 })
-		total := found.CheckedBytes + (&manifest{Files: files}).storedBytes()
-		moved = false
-		for _, f := range files {
-			checked[f.ID] = true
-			damaged, flaw, err := found.checkFile(ctx, f, in.found[f], func(done int64) { progress(done, max(done, total)) })
-			switch {
-			case ctx.Err() != nil:
-				in.Close()
-				return nil, ctx.Err()
-			case len(damaged) == 0 && flaw == nil && err == nil:
-			case live && !listed(dir, f.Name()):
-				moved = true
-			default:
-				if err := cmp.Or(err, found.note(f, damaged, flaw)); err != nil {
-					unreadable = append(unreadable, Loss{err, f.FirstSeq, f.LastSeq, f.Name()})
-				}
-			}
-		}
-		in.Close() // only its summaries are wanted
-		found.Inspection = in
+		progress(c.pass.CheckedBytes, c.pass.CheckedBytes+c.RemainingBytes())
 	}
-	found.Losses = append(found.Losses, unreadable...)
-	return found, nil
 }
 
-func (found *Findings) checkFile(ctx context.Context, f *File, batches []datafile.Summary, progress func(doneBytes int64)) (damaged []Record, flaw, err error) {
+// Checker makes one pass over a set's files, a step at a time. It has no file open
+// between steps, so it never keeps the space of one that is removed.
+//
+// A pass covers the files that there were when it began, and so ends however busy the set
+// is. It skips those that compaction removes first, because compaction verifies all that
+// it copies. Where that met damage, the new file is marked, and the pass reads it too.
+//
+// A Checker is not safe for concurrent use.
+type Checker struct {
+	dir    store.View
+	live   bool
+	rounds int  // how often the pass may yet be extended to newer files
+	missed bool // a file was removed before it was verified
+
+	pass    *Pass
+	recheck []span            // the suspects from before the pass was resumed
+	faults  map[uint64]*fault // by file number; nil for a file in which none has been found
+	damaged int               // the records in faults
+
+	inventory
+}
+
+// fault is what is wrong with one file.
+type fault struct {
+	damaged   []Record
+	flaw, err error
+}
+
+// Step is the result of one step.
+type Step struct {
+	Bytes int64 // that were verified
+	// Suspect names the file if this step was the first to find something wrong with it.
+	Suspect string
+	// Findings is nil until the pass has ended.
+	Findings *Findings
+}
+
+// NewChecker returns a checker for a set whose owner is at work. It goes on with a pass,
+// or begins one if that is nil.
+func NewChecker(dir store.View, resumed *Pass) *Checker {
+	c := &Checker{dir: dir, live: true, faults: map[uint64]*fault{}}
+	now := time.Now().UTC().Truncate(time.Second)
+	if c.pass = (&Pass{Started: now}); resumed != nil {
+		c.pass, c.recheck = resumed.clone(), slices.Clone(resumed.Suspects)
+	}
+	if c.pass.Started.After(now) { // a clock was ahead
+		c.pass.Started = now
+	}
+	return c
+}
+
+// Pass returns how far the checker has got.
+func (c *Checker) Pass() *Pass { return c.pass.clone() }
+
+// RemainingBytes returns what the pass has yet to verify, as far as is known.
+func (c *Checker) RemainingBytes() int64 { return c.pass.remainingBytes(c.files) }
+
+// Step verifies about that many bytes, and one record at least. After an error it may be
+// called again. The error is ErrAbsent if the set has been deleted.
+func (c *Checker) Step(ctx context.Context, bytes int64) (Step, error) {
+	if err := ctx.Err(); err != nil {
+		return Step{}, err
+	}
+	if !c.listed {
+		if err := c.list(); err != nil {
+			return Step{}, err
+		}
+	}
+	if c.pass.File != 0 || c.beginFile() {
+		step, next, err := c.verify(span{c.pass.File, c.pass.Offset, math.MaxInt64}, bytes, c.pass.suspect)
+		c.pass.CheckedBytes += step.Bytes
+		if c.pass.Offset = next; next == math.MaxInt64 {
+			c.pass.File, c.pass.Offset = 0, 0
+		}
+		return step, err
+	}
+	if len(c.recheck) > 0 {
+		step, next, err := c.verify(c.recheck[0], bytes, func(span) {})
+		if c.recheck[0].From = next; next >= c.recheck[0].To {
+			c.recheck = c.recheck[1:]
+		}
+		return step, err
+	}
+	in, err := c.survey(ctx)
+	if err != nil || c.beginFile() {
+		return Step{}, err
+	}
+	return Step{Findings: c.findings(in)}, nil
+}
+
+// beginFile moves the pass on to its next file, if there is one.
+func (c *Checker) beginFile() bool {
+	p := c.pass
+	if n := len(c.files); n > 0 && (p.Next == 0 || (p.Next > p.Last && c.missed && c.rounds > 0)) {
+		p.Last, c.missed, c.rounds = c.files[n-1].Number, false, c.rounds-1
+	}
+	p.Next = max(p.Next, firstNumber)
+	if i, _ := c.search(p.Next); i < len(c.files) && c.files[i].Number <= p.Last {
+		p.File, p.Next = c.files[i].Number, c.files[i].Number+1
+		return true
+	}
+	if p.Next <= p.Last {
+		p.Next = p.Last + 1
+		return c.beginFile()
+	}
+	for _, f := range c.files {
+		if _, read := c.faults[f.Number]; f.Damaged && !read && !slices.ContainsFunc(p.Suspects, func(s span) bool { return s.File == f.Number }) {
+			p.File = f.Number
+			return true
+		}
+	}
+	return false
+}
+
+// verify checks the start of a range, and returns where to go on. That is math.MaxInt64
+// if the file needs no more reading. It tells suspect of a range that has a fault.
+func (c *Checker) verify(s span, bytes int64, suspect func(span)) (step Step, next int64, err error) {
+	i, listed := c.search(s.File)
+	if !listed {
+		return Step{}, math.MaxInt64, nil
+	}
+	found := c.load(c.files[i])
+	f := cmp.Or(c.current, c.files[i])
+	end, next := max(f.Bytes, f.End, s.From), int64(math.MaxInt64)
+	if start, more := datafile.NextRecord(c.batches, s.From+max(min(bytes, MaxStepBytes, s.To-s.From), 1)); more {
+		end, next = start, start
+	}
+	if len(c.batches) > 0 && end > s.From {
+		read := c.read(f, s.From, end)
+		found, step.Bytes = fault{read.damaged, cmp.Or(found.flaw, read.flaw), read.err}, end-s.From
+	}
+	known := c.faults[s.File]
+	if c.faults[s.File] = known; len(found.damaged) == 0 && found.flaw == nil && found.err == nil {
+		return step, next, nil
+	}
+	// A file that has been removed may read as anything.
+	if err := c.list(); err != nil {
+		c.current = nil // so that the next try finds it all again
+		return Step{}, s.From, err
+	} else if _, listed := c.search(s.File); !listed {
+		return Step{}, math.MaxInt64, nil
+	}
+	if known == nil {
+		known, step.Suspect = &fault{}, f.Name()
+		c.faults[s.File] = known
+	}
+	if c.damaged+len(found.damaged) > maxDamagedRecords {
+		found = fault{flaw: found.flaw, err: fmt.Errorf("%w: file %s has damaged records, which are too many to list", datafile.ErrDamaged, f.Name())}
+	}
+	c.damaged += len(found.damaged)
+	*known = fault{append(known.damaged, found.damaged...), cmp.Or(known.flaw, found.flaw), cmp.Or(known.err, found.err)}
+	if suspect(span{s.File, s.From, max(end, s.From+1)}); found.err != nil {
+		next = math.MaxInt64
+	}
+	return step, next, nil
+}
+
+// read opens a file, verifies a range of it, and closes it.
+func (c *Checker) read(f *File, from, to int64) (found fault) {
+	file, err := c.dir.Open(f.Name())
+	if err != nil {
+		return fault{err: f.explain(err)}
+	}
 	var sealedBytes int64
 	if f.State == stateSealed {
 		sealedBytes = f.Bytes
 	}
-	before := found.CheckedBytes
-	r := store.Uncached(f.Reader)
-	flaw, err = f.Verify(r, batches, sealedBytes, func(s datafile.Summary, run datafile.Run, bad bool) error {
+	r := store.Uncached(file)
+	found.flaw, err = f.VerifyRange(r, c.batches, sealedBytes, from, to, func(s datafile.Summary, run datafile.Run, bad bool) error {
 		if bad {
-			damaged = append(damaged, Record{s.Seq, run.Address})
+			found.damaged = append(found.damaged, Record{s.Seq, run.Address})
 		}
-		found.CheckedBytes += run.RecordBytes()
-		progress(found.CheckedBytes)
-		return ctx.Err()
+		return nil
 	})
-	found.CheckedBytes = max(found.CheckedBytes, before+f.Bytes)
-	if known := f.flaw.Load(); known != nil {
-		flaw = *known
-	}
-	return damaged, flaw, errors.Join(err, r.Close())
+	found.err = errors.Join(err, r.Close(), file.Close())
+	return found
 }
 
-func (found *Findings) note(f *File, damaged []Record, flaw error) error {
-	if flaw != nil {
-		found.Flaws = append(found.Flaws, Flaw{f.Name(), flaw})
+// findings adds the faults of the files that are still listed to an inspection of them.
+func (c *Checker) findings(in *Inspection) *Findings {
+	found := &Findings{Inspection: in, Damaged: map[Record]string{}, Pass: c.Pass()}
+	for _, number := range slices.Sorted(maps.Keys(c.faults)) {
+		i, listed := c.search(number)
+		wrong := c.faults[number]
+		if !listed || wrong == nil {
+			continue
+		}
+		f := c.files[i]
+		for _, r := range wrong.damaged {
+			found.Damaged[r] = f.Name()
+		}
+		if wrong.flaw != nil {
+			found.Flaws = append(found.Flaws, Flaw{f.Name(), wrong.flaw})
+		}
+		if wrong.err != nil && !slices.ContainsFunc(in.Losses, func(l Loss) bool { return l.file == f.Name() }) {
+			in.Losses = append(in.Losses, Loss{wrong.err, f.FirstSeq, f.LastSeq, f.Name()})
+		}
 	}
-	if len(found.Damaged)+len(damaged) > maxDamagedRecords {
-		return fmt.Errorf("%w: file %s has %d damaged records, which are too many to list", datafile.ErrDamaged, f.Name(), len(damaged))
-	}
-	for _, r := range damaged {
-		found.Damaged[r] = f.Name()
-	}
-	return nil
+	return found
 }
 
 // Flag has compaction rewrite a file, whatever the space ratio.

@@ -9,7 +9,8 @@ import (
 // all that is needed to go on after a restart, and is small enough for the manifest.
 type Pass struct {
 	Started time.Time `json:"started"`
-	// The files numbered from Next to Last have not been begun.
+	// The files numbered from Next to Last have not been begun. Next is 0 until the files
+	// have been listed.
 	Next uint64 `json:"next"`
 	Last uint64 `json:"last"`
 	// File, unless 0, is the number of the one that has been verified up to Offset.
@@ -40,6 +41,17 @@ func (p *Pass) suspect(s span) {
 	}
 }
 
+func (p *Pass) remainingBytes(files []*File) (total int64) {
+	for _, f := range files {
+		if f.Number == p.File {
+			total += max(f.Bytes-p.Offset, 0)
+		} else if p.Next <= f.Number && f.Number <= p.Last {
+			total += f.Bytes
+		}
+	}
+	return total
+}
+
 func (p *Pass) clone() *Pass {
 	c := *p
 	c.Suspects = slices.Clone(p.Suspects)
@@ -59,6 +71,16 @@ func (s *Set) SetPass(p *Pass) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.manifest.Scrub = p
+}
+
+// UnscrubbedBytes returns what that pass has yet to verify, or else what a new one would.
+func (s *Set) UnscrubbedBytes() int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if p := s.manifest.Scrub; p != nil {
+		return p.remainingBytes(s.manifest.Files)
+	}
+	return s.manifest.storedBytes()
 }
 
 // Checkpoint writes a manifest even if no commit needs one. That records the pass, and

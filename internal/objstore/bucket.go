@@ -13,6 +13,7 @@ import (
 	"github.com/varve-storage/varve/internal/compaction"
 	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 )
 
@@ -53,8 +54,8 @@ type Bucket struct {
 
 	upkeep upkeep
 
-	lastCheck  atomic.Pointer[Report] // is replaced under records.writing
-	scrubPause time.Time              // when the scrub, whose alone this is, may come back
+	lastCheck atomic.Pointer[Report] // is replaced under records.writing
+	scrub     *scrub.Job
 }
 
 // newBucket takes a set that is new or recovered, and closes it if it fails.
@@ -84,6 +85,7 @@ func (c *Catalog) newBucket(name string, dir store.Dir, set *fileset.Set, batche
 	b.reduced.appender.Reduced = true
 	b.compactor = c.pool.New(set, &target{Bucket: b}, b.logger)
 	b.touch()
+	b.startScrub()
 	return b, nil
 }
 
@@ -145,6 +147,7 @@ func explain(bucket string, err error) error {
 func (b *Bucket) close() (err error) {
 	b.end.CompareAndSwap(nil, &errClosed)
 	b.closeOnce.Do(func() {
+		b.scrub.Close(errors.Is(b.ended(), errClosed))
 		b.compactor.Close()
 		b.finishFiles()
 		if err = b.set.Save(); errors.Is(err, store.ErrFenced) {

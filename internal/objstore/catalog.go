@@ -17,6 +17,7 @@ import (
 	"github.com/varve-storage/varve/internal/compaction"
 	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 )
 
@@ -31,9 +32,10 @@ func bucketPath(name string) string { return bucketsDir + "/" + name }
 // Catalog is the buckets of a store, as one server sees them. It is safe for concurrent
 // use. s3api.Catalog says in full what its methods promise.
 type Catalog struct {
-	node    *cluster.Node
-	options Options
-	pool    *compaction.Pool
+	node     *cluster.Node
+	options  Options
+	pool     *compaction.Pool
+	scrubber *scrub.Scrubber
 
 	filling, queued  *semaphore.Weighted // of maxFillingBytes and maxQueuedBytes
 	counters         fileset.Counters
@@ -65,6 +67,9 @@ func Open(node *cluster.Node, options Options) (*Catalog, error) {
 	if c.pool == nil {
 		c.pool = compaction.NewPool(node.Store(), options.CompactionRatio, nil)
 	}
+	if c.scrubber = c.pool.Scrubber; c.scrubber == nil {
+		c.scrubber = scrub.New(scrub.Config{Interval: options.ScrubInterval, Rate: options.ScrubRate, Tick: tickInterval, Logger: options.Logger})
+	}
 	names, err := c.names()
 	if err != nil {
 		return nil, err
@@ -81,8 +86,8 @@ func Open(node *cluster.Node, options Options) (*Catalog, error) {
 		}
 	})
 	c.background.Go(c.tick)
-	if options.ScrubInterval > 0 {
-		c.background.Go(c.scrub)
+	if c.pool.Scrubber == nil {
+		c.background.Go(func() { c.scrubber.Run(c.alive) })
 	}
 	return c, nil
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 )
 
@@ -107,7 +108,7 @@ func (b *Bucket) check(ctx context.Context, progress func(doneBytes, totalBytes 
 	b.finishFiles()
 	saveErr := b.set.Save()
 	name := b.Info().Name
-	report, flaws, err := check(ctx, b.catalog.view(name), name, true, progress)
+	report, todo, err := check(ctx, b.catalog.view(name), name, true, progress)
 	// The files of a bucket that was deleted or taken meanwhile would seem to be lost.
 	if err := cmp.Or(b.usable(ctx), err); err != nil {
 		return Report{}, err
@@ -115,7 +116,19 @@ func (b *Bucket) check(ctx context.Context, progress func(doneBytes, totalBytes 
 	if saveErr != nil && report.OK() {
 		return Report{}, fmt.Errorf("the newest changes could not be checked; the rest is sound: %w", b.explain(saveErr))
 	}
-	for _, flaw := range flaws {
+	b.actOn(b.scrub, report, todo)
+	return report, nil
+}
+
+// remedies is what an open bucket can do about a check's findings.
+type remedies struct {
+	rewrite []fileset.Flaw
+	pass    *fileset.Pass
+}
+
+// actOn keeps the report of a check or a scrub, and does what can be done about it.
+func (b *Bucket) actOn(job *scrub.Job, report Report, todo remedies) {
+	for _, flaw := range todo.rewrite {
 		b.logger.Warn("rewriting a file whose damage costs no data", "error", flaw.Err)
 		b.set.Flag(flaw)
 	}
@@ -126,24 +139,27 @@ func (b *Bucket) check(ctx context.Context, progress func(doneBytes, totalBytes 
 		b.logger.Error("a check found that data is lost", "error", lost)
 	}
 	b.compactor.Nudge()
-	b.noteCheck(report)
-	return report, nil
+	job.Checked(todo.pass, report.OK(), func() { b.noteCheck(report) })
 }
 
 // check needs no ownership. If live is set an owner is at work.
-func check(ctx context.Context, dir store.View, name string, live bool, progress func(doneBytes, totalBytes int64)) (Report, []fileset.Flaw, error) {
-	report := Report{Time: time.Now().UTC().Truncate(time.Second)}
+func check(ctx context.Context, dir store.View, name string, live bool, progress func(doneBytes, totalBytes int64)) (Report, remedies, error) {
 	if progress == nil {
 		progress = func(_, _ int64) {}
 	}
 	found, err := fileset.Check(ctx, dir, live, progress)
 	if err != nil {
-		return Report{}, nil, explainInspection(name, err)
+		return Report{}, remedies{}, explainInspection(name, err)
 	}
-	defer found.Close()
+	return judge(name, found)
+}
+
+// judge works out which objects the damage in a bucket's files belongs to.
+func judge(name string, found *fileset.Findings) (Report, remedies, error) {
+	report := Report{Time: found.Pass.Started, CheckedBytes: found.Pass.CheckedBytes}
 	in, err := inspect(name, found.Inspection)
 	if err != nil {
-		return Report{}, nil, err
+		return Report{}, remedies{}, err
 	}
 	unused := maps.Clone(found.Damaged)
 	for r := range in.records() {
@@ -171,6 +187,6 @@ func check(ctx context.Context, dir store.View, name string, live bool, progress
 	for _, flaw := range flaws {
 		report.Flaws = append(report.Flaws, flaw.Err.Error())
 	}
-	report.CheckedBytes, report.Lost = found.CheckedBytes, in.lost()
-	return report, flaws, nil
+	report.Lost = in.lost()
+	return report, remedies{flaws, found.Pass}, nil
 }

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/compaction"
-	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/scrub"
 )
 
 // DefaultUploadExpiry is how long an upload is kept after its last part.
@@ -24,7 +24,7 @@ type Options struct {
 	// UploadExpiry is how long an upload may go without a new part.
 	UploadExpiry time.Duration
 	// Each bucket is checked in the background once in ScrubInterval, or never if that is
-	// negative, reading at most ScrubRate bytes a second.
+	// negative, and all together at ScrubRate bytes a second. A Pool with a Scrubber sets both.
 	ScrubInterval time.Duration
 	ScrubRate     int64
 	// Pool, unless nil, is shared with the store's volumes. It then sets the ratio,
@@ -38,8 +38,8 @@ func (o Options) withDefaults() (Options, error) {
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
 	o.CompactionRatio = cmp.Or(o.CompactionRatio, compaction.DefaultRatio)
 	o.UploadExpiry = cmp.Or(o.UploadExpiry, DefaultUploadExpiry)
-	o.ScrubInterval = cmp.Or(o.ScrubInterval, fileset.DefaultScrubInterval)
-	o.ScrubRate = cmp.Or(o.ScrubRate, fileset.DefaultScrubRate)
+	o.ScrubInterval = cmp.Or(o.ScrubInterval, scrub.DefaultInterval)
+	o.ScrubRate = cmp.Or(o.ScrubRate, scrub.DefaultRate)
 	o.pieceBytes = cmp.Or(o.pieceBytes, defaultPieceBytes)
 	if inRange := o.CompactionRatio >= compaction.MinRatio && o.CompactionRatio <= compaction.MaxRatio; !inRange {
 		return o, fmt.Errorf("the compaction ratio is %v: choose one from %v to %v", o.CompactionRatio, compaction.MinRatio, compaction.MaxRatio)

@@ -1,49 +1,26 @@
 package objstore
 
 import (
-	"time"
+	"cmp"
 
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/scrub"
 )
 
-// scrubRetryTime is the pause after a scrub that could not be made, unless the interval is shorter.
-const scrubRetryTime = time.Hour
-
-// scrub checks one bucket at a time, for as long as the catalog is open.
-func (c *Catalog) scrub() {
-	for {
-		select {
-		case <-c.alive.Done():
-			return
-		case <-time.After(tickInterval):
-		}
-		for b := c.nextToScrub(time.Now()); b != nil && c.alive.Err() == nil; b = c.nextToScrub(time.Now()) {
-			_, err := b.check(c.alive, fileset.Pace(c.alive, c.options.ScrubRate, &c.scrubbedBytes))
-			if err != nil && c.alive.Err() == nil && b.ended() == nil {
-				b.logger.Warn("cannot scrub the bucket", "error", err)
+func (b *Bucket) startScrub() {
+	c, info := b.catalog, b.Info()
+	b.scrub = c.scrubber.Add(scrub.Target{
+		Name: "bucket " + info.Name, Set: b.set, Dir: c.view(info.Name), Last: cmp.Or(b.lastCheck.Load().Time, info.Created),
+		ScrubbedBytes: &c.scrubbedBytes, Logger: b.logger,
+		Judge: func(job *scrub.Job, found *fileset.Findings) error {
+			report, todo, err := judge(info.Name, found)
+			// The files of a bucket that was taken meanwhile would seem to be lost.
+			if err = cmp.Or(b.usable(c.alive), err); err == nil {
+				b.actOn(job, report, todo)
 			}
-			b.scrubPause = time.Now().Add(min(max(c.options.ScrubInterval, tickInterval), scrubRetryTime))
-		}
-	}
-}
-
-// nextToScrub returns the bucket that has gone unchecked for longest, if that is due.
-func (c *Catalog) nextToScrub(now time.Time) (next *Bucket) {
-	oldest := now.Add(-c.options.ScrubInterval)
-	for _, s := range c.allSlots() {
-		b := s.bucket.Load()
-		if b == nil || now.Before(b.scrubPause) {
-			continue
-		}
-		last := b.lastCheck.Load().Time
-		if last.IsZero() {
-			last = b.Info().Created
-		}
-		if last.Before(oldest) {
-			next, oldest = b, last
-		}
-	}
-	return next
+			return err
+		},
+	})
 }
 
 // noteCheck keeps a report. Only the time of a good one is stored, and a bad one clears
