@@ -35,6 +35,15 @@ type Status struct {
 	// ScrubIntervalSeconds is 0 if the server does not scrub. ScrubbedBytes counts from its start.
 	ScrubIntervalSeconds int64 `json:"scrub_interval_seconds"`
 	ScrubbedBytes        int64 `json:"scrubbed_bytes"`
+	// ScrubBytesPerSecond is the bound on all of this server's scrubbing, and
+	// ScrubNeededBytesPerSecond the least that reads all it has once in the interval.
+	ScrubBytesPerSecond       int64 `json:"scrub_bytes_per_second"`
+	ScrubNeededBytesPerSecond int64 `json:"scrub_needed_bytes_per_second"`
+	// ScrubsOverdue counts its volumes and buckets whose last whole check began more than
+	// two intervals ago.
+	ScrubsOverdue int64 `json:"scrubs_overdue"`
+	// ScrubWarning is empty while the scrub keeps up. Otherwise it says why not, and what to do.
+	ScrubWarning string `json:"scrub_warning,omitempty"`
 	// UsersLastCheck is this server's last check or scrub of the list of users.
 	UsersLastCheck *Check `json:"users_last_check,omitempty"`
 

@@ -99,14 +99,23 @@ groups:
         annotations:
           summary: "HDFS is not restoring its replicas. Check that enough datanodes have space."
 
+      - alert: VarveScrubTooSlow
+        expr: varve_scrub_needed_bytes_per_second > varve_scrub_bytes_per_second
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot scrub all that it stores once in --scrub-interval. Raise --scrub-rate above {{ $value | humanize1024 }}B a second."
+
+      # Buckets have no series of their own, so the count speaks for them.
       - alert: VarveScrubOverdue
         expr: |
           time() - varve_volume_last_check_timestamp_seconds
           > ignoring (volume) group_left 2 * (varve_scrub_interval_seconds > 0)
+          or on (instance) varve_scrubs_overdue > 0
         for: 1h
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.volume }} has missed a scrub. Run 'varve volume check'."
+          summary: "{{ or $labels.volume $labels.instance }} has missed a scrub. 'varve status' says which --scrub-rate would do."
 
       # A volume that is held to its limits waits too, and counts here.
       - alert: VarveHighLatency

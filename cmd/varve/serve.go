@@ -26,6 +26,7 @@ import (
 	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/internal/quota"
 	"github.com/varve-storage/varve/internal/s3api"
+	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/users"
 	"github.com/varve-storage/varve/volume"
 )
@@ -53,6 +54,7 @@ type server struct {
 	node         *cluster.Node
 	catalog      *volume.Catalog
 	buckets      *objstore.Catalog
+	scrubber     *scrub.Scrubber
 }
 
 func serveCommand() *cobra.Command {
@@ -112,9 +114,9 @@ func (s *server) run(ctx context.Context, stdout io.Writer) (err error) {
 	if err != nil {
 		return err
 	}
+	s.scrubber = pool.Scrubber
 	s.buckets, err = objstore.Open(s.node, objstore.Options{
 		Logger: s.logger, Pool: pool, UploadExpiry: time.Duration(s.uploadExpiry),
-		ScrubInterval: options.ScrubInterval, ScrubRate: options.ScrubRate,
 	})
 	if err == nil {
 		if err = s.createVolumes(); err == nil {
@@ -197,7 +199,7 @@ func (s *server) serve(ctx context.Context, stdout io.Writer) (err error) {
 	go registry.Scrub(ctx, time.Duration(s.scrubInterval))
 	config := admin.Config{
 		Catalog: s.catalog, Buckets: s.buckets, Users: registry, Quota: quotas, Cluster: s.node, Logger: s.logger, PeerTLS: s.configs.peers,
-		NBDStats: nbdServer.Stats, S3Stats: s3Counters.Stats, ScrubInterval: time.Duration(s.scrubInterval),
+		NBDStats: nbdServer.Stats, S3Stats: s3Counters.Stats, ScrubInterval: time.Duration(s.scrubInterval), Scrubber: s.scrubber,
 		Version: version(), Store: s.store, S3Address: s.s3Listener.Addr().(*net.TCPAddr),
 	}
 	if !cluster.OnHDFS(s.store) {

@@ -46,7 +46,7 @@ func (f *serveFlags) define(flags *pflag.FlagSet) {
 	f.tls.define(flags)
 	flags.String(configFlag, "", "read flags from this TOML `FILE`; each can also be a variable, such as VARVE_READ_CACHE")
 	flags.Var(&f.scrubInterval, "scrub-interval", "check each volume and bucket in the background this often; 0 for never")
-	flags.Var(&f.scrubRate, "scrub-rate", "how much that may read a second")
+	flags.Var(&f.scrubRate, "scrub-rate", "how much that may read a second, for all volumes and buckets together")
 	flags.StringVar(&f.store, "store", "./varve-data", "the `DIR` or hdfs://HOST:PORT/PATH that holds the data, created if need be")
 	flags.StringArrayVar(&f.nbdAddresses, "nbd", []string{"127.0.0.1:10809"}, "serve NBD at `HOST:PORT` or unix:PATH; may be repeated")
 	flags.StringVar(&f.httpAddress, "http", strings.TrimPrefix(client.DefaultURL, "http://"), "serve the admin API, the dashboard, /metrics and /healthz at `HOST:PORT`")

@@ -52,6 +52,9 @@ func statusDetails(s client.Status) []string {
 			lines = append(lines, "Damage: the last check or scrub found some; 'varve "+command+"' names it")
 		}
 	}
+	if s.ScrubWarning != "" {
+		lines = append(lines, "Warning: "+s.ScrubWarning)
+	}
 	damage(s.UsersLastCheck, "user check")
 	for _, b := range s.Buckets {
 		damage(b.LastCheck, "bucket check "+b.Name)

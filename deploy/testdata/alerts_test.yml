@@ -135,11 +135,37 @@ tests:
       - {series: 'varve_scrub_interval_seconds{instance="well"}', values: 604800x90}
       - {series: 'varve_scrub_interval_seconds{instance="ill"}', values: 604800x90}
       - {series: 'varve_scrub_interval_seconds{instance="off"}', values: 0x90}
+      - {series: 'varve_scrubs_overdue{instance="well"}', values: 0x90}
+      - {series: 'varve_scrubs_overdue{instance="ill"}', values: 1x90}
+      - {series: 'varve_scrubs_overdue{instance="bucket"}', values: 1x90}
     promql_expr_test:
       - expr: *firing
         eval_time: 70m
         exp_samples:
           - {labels: '{alertname="VarveScrubOverdue",instance="ill",severity="warning",volume="a"}', value: 1}
+          - {labels: '{alertname="VarveScrubOverdue",instance="bucket",severity="warning"}', value: 1}
+
+  - name: a scrub rate that is too low for its interval
+    interval: 1m
+    input_series:
+      - {series: 'varve_scrub_bytes_per_second{instance="well"}', values: 16777216x30}
+      - {series: 'varve_scrub_needed_bytes_per_second{instance="well"}', values: 16777216x30}
+      - {series: 'varve_scrub_bytes_per_second{instance="ill"}', values: 16777216x30}
+      - {series: 'varve_scrub_needed_bytes_per_second{instance="ill"}', values: 20971520x30}
+      - {series: 'varve_scrub_bytes_per_second{instance="off"}', values: 0x30}
+      - {series: 'varve_scrub_needed_bytes_per_second{instance="off"}', values: 0x30}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{alertname="VarveScrubTooSlow",instance="ill",severity="warning"}', value: 1}
+    alert_rule_test:
+      - alertname: VarveScrubTooSlow
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: ill, severity: warning}
+            exp_annotations:
+              summary: "ill cannot scrub all that it stores once in --scrub-interval. Raise --scrub-rate above 20MiB a second."
 
   - name: latency
     interval: 1m

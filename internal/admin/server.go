@@ -26,6 +26,7 @@ import (
 	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/internal/quota"
 	"github.com/varve-storage/varve/internal/s3api"
+	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/users"
 	"github.com/varve-storage/varve/volume"
 )
@@ -94,7 +95,7 @@ type Cluster interface {
 	Member(match func(cluster.Server) bool) (cluster.Server, bool)
 }
 
-// Config is what the API serves. Every field but PeerTLS is required.
+// Config is what the API serves. Every field but PeerTLS and Scrubber is required.
 type Config struct {
 	Catalog  Catalog
 	Buckets  Buckets
@@ -111,6 +112,7 @@ type Config struct {
 	NBDAddresses   []string
 	S3Address      *net.TCPAddr
 	ScrubInterval  time.Duration // 0 for never
+	Scrubber       *scrub.Scrubber
 }
 
 type api struct {
@@ -138,7 +140,7 @@ func NewServer(config Config) *http.Server {
 	mux.Handle("/healthz", methods{http.MethodGet: health})
 	mux.Handle("/metrics", methods{http.MethodGet: metrics.Handler(metrics.Sources{
 		Catalog: config.Catalog, Cluster: config.Cluster, NBD: config.NBDStats, Objects: config.Buckets.Stats, S3: config.S3Stats,
-		UsersCheck: config.Users.LastCheck, ScrubInterval: config.ScrubInterval,
+		UsersCheck: config.Users.LastCheck, ScrubInterval: config.ScrubInterval, Scrubber: config.Scrubber,
 	}).ServeHTTP})
 	mux.HandleFunc("/api/", unknownRoute)
 	mux.Handle("/", dashboard.Handler())

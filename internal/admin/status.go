@@ -35,6 +35,9 @@ func (a *api) status(w http.ResponseWriter, r *http.Request) error {
 		S3Address:            a.S3Address.String(),
 		Buckets:              []client.Bucket{},
 	}
+	scrub := a.Scrubber.Status()
+	status.ScrubBytesPerSecond, status.ScrubNeededBytesPerSecond = scrub.Rate, scrub.NeededRate
+	status.ScrubsOverdue, status.ScrubWarning = scrub.Overdue, scrub.Warning
 	if report := a.Users.LastCheck(); !report.Time.IsZero() {
 		status.UsersLastCheck = new(DescribeUsersCheck(report))
 	}

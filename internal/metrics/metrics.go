@@ -15,6 +15,7 @@ import (
 	"github.com/varve-storage/varve/internal/nbd"
 	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/internal/s3api"
+	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/users"
 	"github.com/varve-storage/varve/volume"
@@ -46,6 +47,7 @@ type Sources struct {
 	S3            func() s3api.Stats
 	UsersCheck    func() users.Report
 	ScrubInterval time.Duration
+	Scrubber      *scrub.Scrubber
 }
 
 // Handler serves the metrics of the sources and of this process.
@@ -68,6 +70,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	s := scrape{ch: ch}
 	s.catalog(c.Catalog.Stats())
 	s.gauge("scrub_interval_seconds", "How often each volume is scrubbed; 0 for never.", int64(c.ScrubInterval/time.Second))
+	s.scrub(c.Scrubber.Status())
 	s.nbd(c.NBD())
 	s.s3(c.S3())
 	s.objects(c.Objects())
@@ -135,6 +138,12 @@ func (s scrape) catalog(stats volume.Stats) {
 	s.counter("read_ahead_blocks_total", "Blocks fetched ahead of reads.", stats.ReadAheadBlocks)
 	s.with("cache", "read").cache(stats.ReadCacheHits, stats.ReadCacheBytes, stats.ReadCacheLimitBytes)
 	s.with("cache", "write").cache(stats.WriteCacheHits, stats.WriteCacheBytes, stats.WriteCacheLimitBytes)
+}
+
+func (s scrape) scrub(status scrub.Status) {
+	s.gauge("scrub_bytes_per_second", "The bound on all scrubbing together; 0 if there is no scrub.", status.Rate)
+	s.gauge("scrub_needed_bytes_per_second", "The least rate that scrubs all volumes and buckets once in the interval.", status.NeededRate)
+	s.gauge("scrubs_overdue", "Volumes and buckets whose last whole check began more than two intervals ago.", status.Overdue)
 }
 
 func (s scrape) cache(hits, usedBytes, limitBytes int64) {

@@ -13,6 +13,7 @@ import (
 	"github.com/varve-storage/varve/internal/nbd"
 	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/internal/s3api"
+	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/users"
 	"github.com/varve-storage/varve/volume"
@@ -49,6 +50,7 @@ func TestScrape(t *testing.T) {
 	Handler(Sources{
 		Catalog: fixedCatalog{}, Cluster: fixedCatalog{}, NBD: func() nbd.Stats { return stats }, Objects: objects, S3: new(s3api.Counters).Stats,
 		UsersCheck: func() users.Report { return users.Report{Lost: []string{"the list"}} }, ScrubInterval: time.Hour,
+		Scrubber: scrub.New(scrub.Config{Interval: time.Hour, Rate: 17}),
 	}).ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/", nil))
 
 	for _, want := range []string{
@@ -68,6 +70,7 @@ func TestScrape(t *testing.T) {
 		`volume_failing{volume="a"} 0`,
 		`volume_failing{volume="b"} 1`,
 		`scrub_interval_seconds 3600`,
+		`scrub_bytes_per_second 17`,
 		`scrubbed_bytes_total 14`,
 		`volume_last_check_timestamp_seconds{volume="a"} 15`,
 		`volume_last_check_timestamp_seconds{volume="b"} 16`,

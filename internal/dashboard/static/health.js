@@ -77,6 +77,7 @@ export function problems({ status, volumes, buckets }) {
   note(status.missing_blocks, "bad", `HDFS has no replica of ${plural(status.missing_blocks, "block")}.`);
   note(status.under_replicated_blocks, "warn", `HDFS has too few replicas of ${plural(status.under_replicated_blocks, "block")}.`);
   note(status.store_free_bytes < lowSpace * status.store_total_bytes, "warn", `The store has only ${bytes(status.store_free_bytes)} free.`);
+  note(status.scrub_warning, "warn", `Scrubs are behind: ${status.scrub_warning}.`);
   note(status.failed_commits, "warn", `${plural(status.failed_commits, "commit")} failed since the server started.`);
   note(status.damaged_reads, "warn", `${plural(status.damaged_reads, "read")} met damage since the server started.`);
   for (const server of status.servers) note(!server.alive, "warn", `Server ${server.id} is silent.`);

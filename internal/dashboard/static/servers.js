@@ -42,6 +42,7 @@ export function serversView({ status, volumes, buckets }) {
         Started: date(status.started),
         NBD: plural(status.nbd_connections, "connection"),
         Scrub: status.scrub_interval_seconds ? `every ${duration(status.scrub_interval_seconds)}; ${bytes(status.scrubbed_bytes)} verified since the start` : "off",
+        "Scrub rate": status.scrub_bytes_per_second > 0 && `${bytes(status.scrub_bytes_per_second)}/s; the interval needs ${bytes(status.scrub_needed_bytes_per_second)}/s`,
         "Read cache": usage(status.read_cache_bytes, status.read_cache_limit_bytes),
         "Write cache": usage(status.write_cache_bytes, status.write_cache_limit_bytes),
       }))),

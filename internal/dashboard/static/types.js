@@ -73,6 +73,9 @@
  * @property {number} damaged_reads
  * @property {number} scrub_interval_seconds
  * @property {number} scrubbed_bytes
+ * @property {number} scrub_bytes_per_second
+ * @property {number} scrub_needed_bytes_per_second
+ * @property {string} [scrub_warning]
  * @property {number} nbd_connections
  * @property {Check} [users_last_check]
  * @property {number} read_cache_bytes
