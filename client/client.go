@@ -109,6 +109,7 @@ func (c *Client) request(ctx context.Context, via *http.Client, method, path str
 		return nil, err
 	}
 	req.SetBasicAuth(c.accessKey, c.secretKey)
+	req.Header.Set("Date", time.Now().UTC().Format(http.TimeFormat)) // tells the server if the two clocks differ
 	if body != nil {
 		req.Header.Set("Content-Type", contentType)
 	}

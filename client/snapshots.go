@@ -16,6 +16,9 @@ type SnapshotSpec struct {
 	Name string `json:"name"`
 	// At, if set, asks for the last commit at or before a time in the history window.
 	At *time.Time `json:"at,omitempty"`
+	// AgeMilliseconds does the same for that long ago. The server measures it, so steps of
+	// its clock do not matter. Set one of the two at most.
+	AgeMilliseconds *int64 `json:"age_milliseconds,omitempty"`
 }
 
 // Snapshot describes a volume as it was at one instant.

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"sync"
-	"time"
 
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/compaction"
@@ -89,8 +88,8 @@ func openCatalog(node *cluster.Node, shared *shared) (*Catalog, error) {
 	}
 	c.background.Go(c.flush)
 	c.everyTick(c.watch)
-	failed := map[string]time.Time{}
-	c.everyTick(func() { c.takeScheduled(failed) })
+	c.everyTick(c.watchClock())
+	c.everyTick(c.keepSchedules())
 	c.background.Go(c.tidy)
 	c.everyTick(c.followCompacted)
 	c.background.Go(func() { shared.pool.Scrubber.Run(alive) })

@@ -21,7 +21,7 @@ const (
 type censusState struct {
 	due, untidy   bool
 	liveTrims     bool      // the last one left some
-	expiry        time.Time // when a state leaves the history window; zero if none will
+	superseded    time.Time // when the oldest state of the history stopped being the latest; zero if it has not
 	ended         time.Time
 	took          time.Duration
 	historyBlocks uint64
@@ -31,8 +31,8 @@ func (d *disk) keepsHistory() bool { return d.keptPossibly == snapshot.Open }
 
 // expectExpiry notes that a state stopped being the latest at t. The caller holds mu.
 func (d *disk) expectExpiry(t time.Time) {
-	if window := d.meta.History.Window; d.keepsHistory() && d.census.expiry.IsZero() && !t.IsZero() {
-		d.census.expiry = t.Add(window + window/16)
+	if d.keepsHistory() && d.census.superseded.IsZero() {
+		d.census.superseded = t
 	}
 }
 
@@ -40,7 +40,9 @@ func (d *disk) censusDue() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	s := &d.census
-	expired := !s.expiry.IsZero() && time.Now().After(s.expiry)
+	h, now := d.meta.History, d.now()
+	h.Window += h.Window / 16 // so that one census lets many states go
+	expired := h.Window > 0 && !s.superseded.IsZero() && d.clock.timeline.WindowStart(h, now).After(s.superseded)
 	pause := time.Since(s.ended)
 	return ((s.due || expired) && pause >= duePause*s.took) || (s.untidy && pause >= untidyPause*s.took)
 }
@@ -80,7 +82,7 @@ func (d *disk) takeCensus(ctx context.Context) (lineage snapshot.Lineage, found 
 		}
 		s.historyBlocks += found.HistoryBlocks - counted
 		if !next.IsZero() {
-			s.expiry = time.Time{}
+			s.superseded = time.Time{}
 			d.expectExpiry(next)
 		}
 		for _, f := range d.files.byFile {
@@ -94,7 +96,7 @@ func (d *disk) takeCensus(ctx context.Context) (lineage snapshot.Lineage, found 
 	}
 	// If this fails, more is kept than need be until the next time.
 	editErr = d.editMeta(func(m *meta) error {
-		next = expire(m, batches)
+		next = d.expire(m, batches)
 		m.Prune(func(first, last uint64) bool {
 			i := sort.Search(len(batches), func(i int) bool { return batches[i].Seq >= first })
 			return i < len(batches) && batches[i].Seq <= last
@@ -119,22 +121,22 @@ func (d *disk) keptLineage() snapshot.Lineage {
 
 // expire moves the start of the history up to its window, and returns when the
 // oldest state that is left stopped being the latest.
-func expire(m *meta, batches []datafile.Summary) time.Time {
+func (d *disk) expire(m *meta, batches []datafile.Summary) time.Time {
 	h := &m.History
 	if h.Window == 0 {
 		return time.Time{}
 	}
-	start := latest(time.Now().UTC().Round(0).Add(-h.Window), h.Since)
-	seq, next := m.At(start, batches)
-	if seq > h.Seq {
-		h.Seq, h.Since = seq, start
+	d.mu.Lock()
+	now := d.now()
+	start := d.clock.timeline.WindowStart(*h, now)
+	d.mu.Unlock()
+	commits := m.Commits(batches)
+	i := commits.At(start)
+	if i > 0 {
+		h.Seq, h.Since = commits[i].Seq, start
 	}
-	return next
-}
-
-func latest(a, b time.Time) time.Time {
-	if a.After(b) {
-		return a
+	if i+1 == len(commits) {
+		return time.Time{}
 	}
-	return b
+	return commits[i+1].Time
 }

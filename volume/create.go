@@ -63,7 +63,7 @@ func (m *meta) begin(root snapshot.Branch, settings Settings) error {
 
 // create starts a volume at root. It need not leave it loaded.
 func (c *Catalog) create(e *entry, root snapshot.Branch, settings Settings) error {
-	root.First, root.Time = 1, time.Now().UTC().Round(0)
+	root.First, root.Time = 1, c.shared.now().Wall
 	switch err := c.load(e); {
 	case errors.Is(err, fileset.ErrAbsent):
 		var m meta

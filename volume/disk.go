@@ -4,7 +4,6 @@ import (
 	"log/slog"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/varve-storage/varve/internal/compaction"
 	"github.com/varve-storage/varve/internal/datafile"
@@ -61,7 +60,7 @@ type disk struct {
 	frozen    []*generation // oldest first
 	changes   uint64        // writes and trims since opening
 	seq       uint64        // the last sequence number given out
-	clock     time.Time     // the last time given out
+	clock     volumeClock
 	drain     drainState
 	census    censusState
 	stream    stream
@@ -95,13 +94,10 @@ func openDisk(name string, m meta, set *fileset.Set, batches []fileset.Stored, s
 	d.set, d.meta, d.seq, d.drain.seq = set, m, max(set.Seq(), m.LastSeq()), set.Seq()
 	d.keptSurely, d.keptPossibly = m.Kept()
 	d.census.due = d.keptPossibly > 0
-	for _, b := range m.Branches {
-		d.clock = latest(d.clock, b.Time)
-	}
+	d.resumeClock(batches)
 	d.index.Load(d.replaced, func() {
 		for _, stored := range batches {
 			d.install(stored, nil, head.Sees(stored.Seq))
-			d.clock = latest(d.clock, stored.Time().UTC())
 		}
 	})
 	// A crash may have come between a shrink and its trim.
@@ -188,6 +184,7 @@ func (d *disk) close(keep bool) (err error) {
 	d.frozen, d.active = nil, newGeneration()
 	d.mu.Unlock()
 	if keep {
+		d.saveTimeline()
 		d.dropLogs(d.set.Seq())
 	}
 	d.set.Close()

@@ -52,7 +52,7 @@ func (m meta) describe(name string) Info {
 	head := m.Path(snapshot.Open)
 	info := Info{
 		Name: name, SizeBytes: head.SizeBytes, Snapshots: len(m.Snapshots), Created: m.Created,
-		History: m.History.Window, HistoryStart: historyStart(m.History),
+		History: m.History.Window, HistoryStart: m.historyStart(),
 		Sharing: Sharing{m.Owner, maps.Clone(m.Grants)}, Limits: m.Limits, Schedule: m.Schedule, LastCheck: Report{Time: m.Scrubbed},
 	}
 	if head.Base != nil {
@@ -67,6 +67,7 @@ func (d *disk) describe() (Info, bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	info := d.meta.describe(d.name)
+	info.HistoryStart = d.historyStart()
 	info.StoredBytes, info.Replicas, info.Err = stored, replicas, d.named(d.drain.err)
 	if info.Err == nil && d.refused.Load() && d.shared.pool.Full() {
 		info.Err = d.named(ErrNoSpace)

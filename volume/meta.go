@@ -16,6 +16,8 @@ type meta struct {
 	// Epoch is random, and changes whenever the content does other than by clients.
 	Epoch string `json:"epoch"`
 	snapshot.Lineage
+	// Timeline is set while history is kept.
+	Timeline snapshot.Timeline `json:"timeline,omitempty"`
 	Sharing
 	Limits   Limits   `json:"limits,omitzero"`
 	Schedule Schedule `json:"schedule,omitzero"`
@@ -76,7 +78,11 @@ func (m meta) edit(set *fileset.Set, change func(*meta) error, drafts ...*filese
 func (d *disk) editMeta(change func(*meta) error, drafts ...*fileset.File) error {
 	d.metaMu.Lock()
 	defer d.metaMu.Unlock()
-	m, err := d.meta.edit(d.set, change, drafts...)
+	m, err := d.meta.edit(d.set, func(m *meta) error {
+		err := change(m)
+		m.Timeline = d.timelineFor(m.History)
+		return err
+	}, drafts...)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if err == nil {
@@ -112,7 +118,7 @@ func (d *disk) capture(all bool) (uint64, time.Time, error) {
 	defer d.mu.Unlock()
 	d.freeze()
 	head, _ := d.meta.Head()
-	seq, now := max(head.First, d.drain.seq), d.now()
+	seq := max(head.First, d.drain.seq)
 	if n := len(d.frozen); n > 0 {
 		seq = max(seq, d.frozen[n-1].seq)
 	}
@@ -120,13 +126,5 @@ func (d *disk) capture(all bool) (uint64, time.Time, error) {
 	if d.keptPossibly = max(d.keptPossibly, seq); all {
 		d.keptPossibly = snapshot.Open
 	}
-	return seq, now, d.drainAll()
-}
-
-// now returns the time, but never an earlier one than before. The caller holds mu.
-func (d *disk) now() time.Time {
-	if now := time.Now().UTC().Round(0); now.After(d.clock) {
-		d.clock = now
-	}
-	return d.clock
+	return seq, d.now(), d.drainAll()
 }

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/compaction"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/scrub"
@@ -69,6 +70,7 @@ func (o Options) Check() error {
 type shared struct {
 	logger    *slog.Logger
 	store     store.Store
+	now       func() clock.Reading
 	readCache *readCache
 	slabs     *slabPool
 	pool      *compaction.Pool
@@ -97,7 +99,7 @@ func newShared(s store.Store, opts Options) (*shared, error) {
 	slabs := newSlabPool(write)
 	pool := compaction.NewPool(s, cmp.Or(opts.SpaceRatio, DefaultSpaceRatio), slabs.usedBytes.Load)
 	return &shared{
-		logger: opts.logger(), store: s, readCache: readCache, slabs: slabs, pool: pool,
+		logger: opts.logger(), store: s, now: clock.Now, readCache: readCache, slabs: slabs, pool: pool,
 		scrubInterval: cmp.Or(opts.ScrubInterval, DefaultScrubInterval), scrubRate: cmp.Or(opts.ScrubRate, DefaultScrubRate),
 		// A volume has one active generation and maxFrozen others, so a quarter
 		// each leaves room for other volumes.

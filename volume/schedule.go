@@ -1,15 +1,21 @@
 package volume
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
+	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/snapshot"
 )
 
 // DefaultSnapshotsKept is Schedule.Keep unless that is set.
 const DefaultSnapshotsKept = 24
+
+// scheduleRetryPause is how long a schedule rests after a failure.
+const scheduleRetryPause = time.Minute
 
 // Schedule has a snapshot named auto-TIME taken regularly. Only those count towards
 // Keep, and the oldest go first. One that has a client stays until that has gone.
@@ -19,34 +25,78 @@ type Schedule struct {
 	Keep  int           `json:"keep,omitempty"`
 }
 
+// scheduled returns the scheduled snapshots in the order in which they were taken, which
+// their times do not tell if the clock was ever wrong.
 func (m meta) scheduled() []snapshot.Snapshot {
-	return slices.DeleteFunc(slices.Clone(m.Snapshots), func(s snapshot.Snapshot) bool { return s.Kind != snapshot.Scheduled })
+	taken := slices.DeleteFunc(slices.Clone(m.Snapshots), func(s snapshot.Snapshot) bool { return s.Kind != snapshot.Scheduled })
+	slices.SortStableFunc(taken, func(a, b snapshot.Snapshot) int { return cmp.Compare(a.Seq, b.Seq) })
+	return taken
 }
 
-// takeScheduled takes the snapshots that are due, and deletes those that are not kept.
-func (c *Catalog) takeScheduled(failed map[string]time.Time) {
-	const retryPause = time.Minute
-	for _, d := range c.disks() {
-		m := d.currentMeta()
-		if m.Schedule.Every == 0 || !m.exists() || time.Since(failed[d.name]) < retryPause {
-			continue
-		}
-		delete(failed, d.name)
-		var err error
-		// Periods are counted from a fixed instant, so that the times do not drift.
-		taken, now := m.scheduled(), time.Now().UTC()
-		if len(taken) == 0 || taken[len(taken)-1].Time.Before(now.Truncate(m.Schedule.Every)) {
-			_, err = c.createSnapshot(d.name+"@auto-"+now.Format("20060102T150405Z"), snapshot.Scheduled)
-			taken = d.currentMeta().scheduled()
-		}
-		for _, s := range taken[:max(len(taken)-m.Schedule.Keep, 0)] {
-			if deleteErr := c.DeleteSnapshot(d.name + "@" + s.Name); !errors.Is(deleteErr, ErrAttached) {
-				err = errors.Join(err, deleteErr)
+// scheduleTimer says when an open disk's schedule acts next. It holds uptimes, so that a
+// step of the clock neither holds a snapshot up nor adds one that would push another out.
+type scheduleTimer struct {
+	every      time.Duration
+	due, retry time.Duration
+}
+
+// wait sets the timer to the end of the present period. Periods are counted from a fixed
+// instant, so that the times do not drift.
+func (t *scheduleTimer) wait(now clock.Reading) {
+	t.due = now.Uptime() + now.Wall.Truncate(t.every).Add(t.every).Sub(now.Wall)
+}
+
+// keepSchedules returns a chore that takes the snapshots that are due, and deletes those
+// that are not kept.
+func (c *Catalog) keepSchedules() func() {
+	var timers map[*disk]scheduleTimer
+	return func() {
+		before := timers
+		timers = map[*disk]scheduleTimer{}
+		for _, d := range c.disks() {
+			if m := d.currentMeta(); m.Schedule.Every > 0 && m.exists() {
+				timers[d] = c.keepSchedule(d, m, before[d])
 			}
 		}
-		if err != nil && !errors.Is(err, ErrClosed) && !errors.Is(err, ErrExists) {
-			failed[d.name] = now
-			d.logger.Error("cannot keep to the snapshot schedule", "error", err)
+	}
+}
+
+func (c *Catalog) keepSchedule(d *disk, m meta, t scheduleTimer) scheduleTimer {
+	taken, now := m.scheduled(), c.shared.now()
+	if t.every != m.Schedule.Every {
+		t = scheduleTimer{every: m.Schedule.Every, due: now.Uptime(), retry: now.Uptime()}
+		if len(taken) > 0 && taken[len(taken)-1].Time.Truncate(t.every).Equal(now.Wall.Truncate(t.every)) {
+			t.wait(now)
 		}
 	}
+	if now.Uptime() < t.retry {
+		return t
+	}
+	var err error
+	if now.Uptime() >= t.due {
+		if _, err = c.createSnapshot(d.name+"@"+m.scheduledName(now.Wall), snapshot.Scheduled); err == nil {
+			t.wait(now)
+		}
+		taken = d.currentMeta().scheduled()
+	}
+	for _, s := range taken[:max(len(taken)-m.Schedule.Keep, 0)] {
+		if deleteErr := c.DeleteSnapshot(d.name + "@" + s.Name); !errors.Is(deleteErr, ErrAttached) {
+			err = errors.Join(err, deleteErr)
+		}
+	}
+	if err != nil && !errors.Is(err, ErrClosed) && !errors.Is(err, ErrExists) {
+		t.retry = now.Uptime() + scheduleRetryPause
+		d.logger.Error("cannot keep to the snapshot schedule", "error", err)
+	}
+	return t
+}
+
+// scheduledName adds a number to a name that is in use, as it is when the clock shows a time again.
+func (m meta) scheduledName(now time.Time) string {
+	plain := "auto-" + now.Format("20060102T150405Z")
+	name := plain
+	for n := 2; m.Find(name) >= 0; n++ {
+		name = fmt.Sprintf("%s-%d", plain, n)
+	}
+	return name
 }

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"slices"
@@ -35,17 +36,42 @@ func (c *Catalog) CreateSnapshot(fullName string) (Snapshot, error) {
 
 func (c *Catalog) createSnapshot(fullName string, kind snapshot.Kind) (made Snapshot, err error) {
 	err = c.withSnapshotName(fullName, func(e *entry, snap string) (err error) {
-		made, err = e.disk.addSnapshot(snap, kind, func(meta) (uint64, time.Time, error) { return e.disk.capture(false) })
+		made, err = e.disk.addSnapshot(snap, func(meta) (s snapshot.Snapshot, err error) {
+			s.Kind, s.Time = kind, c.shared.now().Wall
+			s.Seq, _, err = e.disk.capture(false)
+			return s, err
+		})
 		return err
 	})
 	return made, err
 }
 
 // CreateSnapshotAt is CreateSnapshot for the last commit at or before a time in the
-// volume's history window.
-func (c *Catalog) CreateSnapshotAt(fullName string, at time.Time) (made Snapshot, err error) {
+// volume's history window. It refuses a time that a step of the clock has made ambiguous.
+func (c *Catalog) CreateSnapshotAt(fullName string, at time.Time) (Snapshot, error) {
+	if at.IsZero() {
+		at = at.Add(1) // which is as far outside the window, and is not taken for an age
+	}
+	return c.Rewind(fullName, snapshot.Moment{Time: at})
+}
+
+// Rewind is CreateSnapshotAt for Varve's own server, whose users may also give an age.
+func (c *Catalog) Rewind(fullName string, when snapshot.Moment) (made Snapshot, err error) {
+	asked := c.shared.now()
+	shown := when.Time.UTC().Round(0)
+	if when.Time.IsZero() {
+		shown = asked.Wall.Add(-when.Age)
+	}
 	err = c.withSnapshotName(fullName, func(e *entry, snap string) error {
 		d := e.disk
+		if d.currentMeta().History.Window == 0 {
+			return d.named(because(ErrInvalid, "it keeps no history: leave the time out, or set --history for the future"))
+		}
+		d.mu.Lock()
+		when.Age += max(c.shared.now().Uptime()-asked.Uptime(), 0)
+		now := d.now()
+		timeline := d.clock.timeline
+		d.mu.Unlock()
 		if err := d.settle(); err != nil {
 			return d.named(err)
 		}
@@ -54,33 +80,17 @@ func (c *Catalog) CreateSnapshotAt(fullName string, at time.Time) (made Snapshot
 			if err != nil {
 				return d.named(err)
 			}
-			made, err = d.addSnapshot(snap, snapshot.Manual, func(m meta) (uint64, time.Time, error) {
-				seq, _ := m.At(at, batches)
-				return seq, at.UTC().Round(0), checkWindow(m.History, at)
+			made, err = d.addSnapshot(snap, func(m meta) (snapshot.Snapshot, error) {
+				seq, err := m.Commits(batches).Find(when, m.History, timeline, now)
+				if err != nil {
+					err = because(ErrInvalid, "%v", err)
+				}
+				return snapshot.Snapshot{Seq: seq, Time: shown}, err
 			})
 			return err
 		})
 	})
 	return made, err
-}
-
-func historyStart(h snapshot.History) time.Time {
-	if h.Window == 0 {
-		return time.Time{}
-	}
-	return latest(h.Since, time.Now().UTC().Round(0).Add(-h.Window))
-}
-
-func checkWindow(h snapshot.History, at time.Time) error {
-	const inMilliseconds = "2006-01-02T15:04:05.999Z07:00"
-	if h.Window == 0 {
-		return because(ErrInvalid, "it keeps no history: leave the time out, or set --history for the future")
-	}
-	if start, now := historyStart(h), time.Now().UTC(); at.Before(start) || at.After(now) {
-		return because(ErrInvalid, "%s is outside its history window: choose a time from %s to %s",
-			at.UTC().Format(time.RFC3339Nano), start.Add(time.Millisecond).Format(inMilliseconds), now.Format(inMilliseconds))
-	}
-	return nil
 }
 
 func (c *Catalog) withSnapshotName(fullName string, f func(e *entry, snap string) error) error {
@@ -112,19 +122,20 @@ func (m meta) refuseSnapshot(name, snap string) error {
 	return nil
 }
 
+// addSnapshot keeps the snapshots in the order of their states, which no clock can upset.
 func (m *meta) addSnapshot(s snapshot.Snapshot) {
 	m.Snapshots = append(m.Snapshots, s)
-	slices.SortStableFunc(m.Snapshots, func(a, b snapshot.Snapshot) int { return a.Time.Compare(b.Time) })
+	slices.SortStableFunc(m.Snapshots, func(a, b snapshot.Snapshot) int { return cmp.Compare(a.Seq, b.Seq) })
 }
 
 // addSnapshot names the state that choose returns. The caller has the entry's turn.
-func (d *disk) addSnapshot(snap string, kind snapshot.Kind, choose func(meta) (uint64, time.Time, error)) (made Snapshot, err error) {
+func (d *disk) addSnapshot(snap string, choose func(meta) (snapshot.Snapshot, error)) (made Snapshot, err error) {
 	if err := d.currentMeta().refuseSnapshot(d.name, snap); err != nil {
 		return made, err
 	}
-	err = d.editMeta(func(m *meta) (err error) {
-		s := snapshot.Snapshot{Name: snap, ID: rand.Text(), Kind: kind}
-		s.Seq, s.Time, err = choose(*m)
+	err = d.editMeta(func(m *meta) error {
+		s, err := choose(*m)
+		s.Name, s.ID = snap, rand.Text()
 		m.addSnapshot(s)
 		made = describeSnapshot(d.name, m.Lineage, s)
 		return err

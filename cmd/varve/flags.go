@@ -44,8 +44,11 @@ func (d *durationFlag) Set(text string) error {
 	return err
 }
 
-// timeFlag is a time, given as one or as an age. It is nil until it is set.
-type timeFlag struct{ time *time.Time }
+// timeFlag is a time, given as one or as an age. Both are nil until it is set.
+type timeFlag struct {
+	time            *time.Time
+	ageMilliseconds *int64
+}
 
 func (*timeFlag) Type() string   { return "TIME" }
 func (*timeFlag) String() string { return "" }
@@ -53,7 +56,7 @@ func (*timeFlag) String() string { return "" }
 func (t *timeFlag) Set(text string) error {
 	text = strings.TrimSpace(text)
 	if age, err := duration.Parse(strings.TrimSuffix(strings.ToLower(text), " ago")); err == nil {
-		t.time = new(time.Now().Add(-age))
+		*t = timeFlag{ageMilliseconds: new(age.Milliseconds())}
 		return nil
 	}
 	// RFC 3339 allows lower case, and a space for the T.
@@ -61,7 +64,7 @@ func (t *timeFlag) Set(text string) error {
 	if err != nil {
 		return errors.New("write a time with its zone, as in 2026-12-18T09:30:00Z, or an age, as in 10m")
 	}
-	t.time = &at
+	*t = timeFlag{time: &at}
 	return nil
 }
 

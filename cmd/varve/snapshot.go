@@ -25,7 +25,7 @@ func snapshotCreateCommand() *cobra.Command {
 	return reporting(cmd,
 		remote(func(ctx context.Context, c *client.Client, args []string) (client.Snapshot, error) {
 			name, snap, _ := strings.Cut(args[0], "@")
-			return c.CreateSnapshot(ctx, name, client.SnapshotSpec{Name: snap, At: at.time})
+			return c.CreateSnapshot(ctx, name, client.SnapshotSpec{Name: snap, At: at.time, AgeMilliseconds: at.ageMilliseconds})
 		}),
 		func(s client.Snapshot) []string {
 			return []string{fmt.Sprintf("Created snapshot %s, as of %s.", s.Name, s.Time.Format(time.RFC3339))}

@@ -27,6 +27,7 @@ import (
 	"github.com/varve-storage/varve/internal/quota"
 	"github.com/varve-storage/varve/internal/s3api"
 	"github.com/varve-storage/varve/internal/scrub"
+	"github.com/varve-storage/varve/internal/snapshot"
 	"github.com/varve-storage/varve/internal/users"
 	"github.com/varve-storage/varve/volume"
 )
@@ -56,7 +57,7 @@ type Catalog interface {
 	Snapshots(ctx context.Context, name string) ([]volume.Snapshot, error)
 	Snapshot(fullName string) (volume.Snapshot, error)
 	CreateSnapshot(fullName string) (volume.Snapshot, error)
-	CreateSnapshotAt(fullName string, at time.Time) (volume.Snapshot, error)
+	Rewind(fullName string, when snapshot.Moment) (volume.Snapshot, error)
 	DeleteSnapshot(fullName string) error
 	Restore(fullName string, force bool) error
 	CloneWith(fullName, newName string, settings volume.Settings) error

@@ -5,13 +5,19 @@ import (
 	"fmt"
 	"net/http"
 	"strconv"
+	"time"
 
 	"github.com/varve-storage/varve/client"
+	"github.com/varve-storage/varve/internal/snapshot"
 	"github.com/varve-storage/varve/volume"
 )
 
 // maxChanges bounds one page of a diff.
 const maxChanges = 500_000
+
+// maxUnnoticedSkew is the difference between a caller's clock and the server's that is put
+// down to the request's time under way.
+const maxUnnoticedSkew = 3 * time.Second
 
 type diffPage struct {
 	client.Diff
@@ -38,8 +44,34 @@ func (a *api) listSnapshots(w http.ResponseWriter, r *http.Request) error {
 	return nil
 }
 
+// moment returns the point in the history that a request asks for, or nil for the present.
+func moment(r *http.Request, spec client.SnapshotSpec) (*snapshot.Moment, error) {
+	var when snapshot.Moment
+	switch age := spec.AgeMilliseconds; {
+	case age == nil && spec.At == nil:
+		return nil, nil
+	case age == nil && !spec.At.IsZero():
+		when.Time = *spec.At
+	case age == nil || spec.At != nil || *age < 0:
+		return nil, fmt.Errorf("%w moment: give either a time or an age that is not negative", volume.ErrInvalid)
+	default:
+		when.Age = time.Duration(min(*age, 1<<42)) * time.Millisecond // which cannot overflow
+	}
+	if sent, err := http.ParseTime(r.Header.Get("Date")); err == nil {
+		// The header has whole seconds, so the middle of that second is the best guess.
+		if skew := time.Since(sent.Add(time.Second / 2)); skew.Abs() > maxUnnoticedSkew {
+			when.Skew = skew
+		}
+	}
+	return &when, nil
+}
+
 func (a *api) createSnapshot(w http.ResponseWriter, r *http.Request) error {
 	spec, err := decode[client.SnapshotSpec](r)
+	if err != nil {
+		return err
+	}
+	when, err := moment(r, spec)
 	if err != nil {
 		return err
 	}
@@ -49,10 +81,10 @@ func (a *api) createSnapshot(w http.ResponseWriter, r *http.Request) error {
 	}
 	var made volume.Snapshot
 	err = a.withinQuota(r, sharing.Owner, 0, func() (err error) {
-		if name := r.PathValue("name") + "@" + spec.Name; spec.At == nil {
+		if name := r.PathValue("name") + "@" + spec.Name; when == nil {
 			made, err = a.Catalog.CreateSnapshot(name)
 		} else {
-			made, err = a.Catalog.CreateSnapshotAt(name, *spec.At)
+			made, err = a.Catalog.Rewind(name, *when)
 		}
 		return err
 	})

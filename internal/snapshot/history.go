@@ -1,34 +1,138 @@
 package snapshot
 
 import (
+	"cmp"
+	"fmt"
+	"slices"
+	"sort"
+	"strings"
 	"time"
 
+	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/datafile"
 )
 
-// At returns the last state at or before t, which is not before History.Since,
-// and when the one after it came about, if one has.
-func (l Lineage) At(t time.Time, batches []datafile.Summary) (seq uint64, next time.Time) {
-	seq = l.History.Seq
-	var nextSeq uint64
-	consider := func(s uint64, made time.Time) {
-		switch {
-		case s <= l.History.Seq:
-		case !made.After(t):
-			seq = max(seq, s)
-		case nextSeq == 0 || s < nextSeq:
-			nextSeq, next = s, made
+// Commit is a state that the volume was in, and the volume time at which that began.
+type Commit struct {
+	Seq  uint64
+	Time time.Time
+}
+
+// Commits are the states that a history keeps, oldest first. There is at least one.
+type Commits []Commit
+
+// Commits returns the states that the history keeps. The first has the time History.Since.
+func (l Lineage) Commits(batches []datafile.Summary) Commits {
+	all := Commits{{l.History.Seq, l.History.Since}}
+	add := func(seq uint64, made time.Time) {
+		if i, ok := l.branch(seq); ok && !l.Branches[i].Grafted && seq > l.History.Seq {
+			all = append(all, Commit{seq, made.UTC()})
 		}
 	}
 	for _, b := range l.Branches {
-		if !b.Grafted {
-			consider(b.First, b.Time)
-		}
+		add(b.First, b.Time)
 	}
 	for _, b := range batches {
-		if i, ok := l.branch(b.Seq); ok && !l.Branches[i].Grafted {
-			consider(b.Seq, b.Time())
+		add(b.Seq, b.Time())
+	}
+	slices.SortStableFunc(all, func(a, b Commit) int { return cmp.Compare(a.Seq, b.Seq) })
+	return slices.CompactFunc(all, func(a, b Commit) bool { return a.Seq == b.Seq })
+}
+
+// At returns the position of the last commit at or before a volume time, or else 0.
+func (c Commits) At(t time.Time) int {
+	i := len(c) - 1
+	for i > 0 && c[i].Time.After(t) {
+		i--
+	}
+	return i
+}
+
+// After returns the position of the first commit after a state, or else that of the last.
+func (c Commits) After(seq uint64) int {
+	return sort.Search(len(c)-1, func(i int) bool { return c[i].Seq > seq })
+}
+
+// Adopt starts a timeline for commits that have none. They were stamped with the wall clock,
+// which was held still whenever it had gone back. So two that have the same time, or one
+// in the future, show that the clock was wrong for some of them.
+func (c Commits) Adopt(r clock.Reading, last time.Time) Timeline {
+	t, _ := Timeline{{Start: c[0].Time}}.Stamp(r, last)
+	unsure := last.Sub(r.Wall) > clock.Tolerance
+	for i := 2; i < len(c); i++ {
+		unsure = unsure || c[i].Time.Equal(c[i-1].Time)
+	}
+	if unsure {
+		t[0].Unsure, t[1].Gap = true, t[1].Start.Sub(t[0].Start)
+	}
+	return t
+}
+
+// Moment is a point in a volume's history, as a user names it.
+type Moment struct {
+	// Time is by the wall clock. If it is zero, the moment is Age before the present.
+	Time time.Time
+	Age  time.Duration
+	// Skew is how far the server's clock is ahead of the user's, if that is known.
+	Skew time.Duration
+}
+
+// Find returns the last state at or before a moment, given the present volume time. It
+// refuses a moment outside the window, and one that the clock's steps have made ambiguous.
+// The exact time of a commit is never ambiguous, so every commit can be reached.
+func (c Commits) Find(m Moment, h History, t Timeline, now time.Time) (seq uint64, err error) {
+	var times []time.Time
+	users := t.seenFrom(m.Skew)
+	wall, usersWall := m.Time, m.Time
+	if m.Time.IsZero() {
+		wall, usersWall = t.Wall(now).Add(-m.Age), users.Wall(now).Add(-m.Age)
+	}
+	measured := m.Time.IsZero() && !now.Add(-m.Age).Before(t[t.firstOfBoot(len(t)-1)].Start)
+	if measured {
+		times = []time.Time{now.Add(-m.Age)}
+	} else {
+		times = append(t.meanings(wall, now), users.meanings(usersWall, now)...)
+	}
+
+	start, sure := t.WindowStart(h, now), true
+	if i, ok := c.exactly(m.Time, t); ok && i >= c.At(start) {
+		return c[i].Seq, nil
+	}
+	var found []int
+	for _, at := range times {
+		if !at.Before(start) && !at.After(now) {
+			found = append(found, c.At(at))
+			sure = sure && (measured || !t[t.find(at)].Unsure)
 		}
 	}
-	return seq, next
+	if !sure { // so the user may want the commit whose time is the nearest
+		found = append(found, c.At(wall), min(c.At(wall)+1, len(c)-1))
+	}
+	slices.Sort(found)
+	if found = slices.Compact(found); len(found) == 1 && sure {
+		return c[found[0]].Seq, nil
+	}
+
+	const inMilliseconds = "2006-01-02T15:04:05.999Z07:00"
+	asked := wall.UTC().Format(time.RFC3339Nano)
+	if len(found) == 0 {
+		return 0, fmt.Errorf("%s is outside its history window: choose a time from %s to %s",
+			asked, t.Wall(start).Add(time.Millisecond).Format(inMilliseconds), t.Wall(now).Format(inMilliseconds))
+	}
+	var choices []string
+	for _, i := range found {
+		choices = append(choices, t.Wall(c[i].Time).Format(time.RFC3339Nano))
+	}
+	return 0, fmt.Errorf("the server's clock has been changed, or differs from yours, so it is not certain which commit was the last at %s: "+
+		"give an age that is less than the server's uptime, or the exact time of a commit, such as %s", asked, strings.Join(choices, " or "))
+}
+
+// exactly returns the last commit that was made when the clock showed just that time.
+func (c Commits) exactly(wall time.Time, t Timeline) (int, bool) {
+	for i, commit := range slices.Backward(c) {
+		if t.Wall(commit.Time).Equal(wall) {
+			return i, true
+		}
+	}
+	return 0, false
 }
