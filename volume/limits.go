@@ -21,6 +21,9 @@ type throttle struct {
 	limits          Limits
 	requests, bytes *rate.Limiter
 	replaced        chan struct{}
+	// front is held by the one waiting request that has reserved its share. If all had, those
+	// of a closed handle would go on delaying others: a limiter takes back only the latest.
+	front chan struct{}
 }
 
 func limiter(perSecond int64, leastBurst int) *rate.Limiter {
@@ -38,7 +41,10 @@ func (e *entry) setLimits(limits Limits) {
 	case old != nil && old.limits == limits:
 		return
 	case limits != Limits{}:
-		next = &throttle{limits, limiter(limits.IOPS, 1), limiter(limits.BandwidthBytesPerSecond, pieceBytes), make(chan struct{})}
+		next = &throttle{
+			limits: limits, requests: limiter(limits.IOPS, 1), bytes: limiter(limits.BandwidthBytesPerSecond, pieceBytes),
+			replaced: make(chan struct{}), front: make(chan struct{}, 1),
+		}
 	}
 	if e.throttle.Store(next); old != nil {
 		close(old.replaced)
@@ -60,21 +66,36 @@ func (t *throttle) tryWithin(n int, try func() bool) bool {
 // await waits until that many requests and bytes, at most a piece, are within the limits.
 func (v *Volume) await(requests, n int) error {
 	for t := v.entry.throttle.Load(); t != nil; t = v.entry.throttle.Load() {
-		now := time.Now()
-		reservations := [...]*rate.Reservation{t.requests.ReserveN(now, requests), t.bytes.ReserveN(now, n)}
-		delay := max(reservations[0].DelayFrom(now), reservations[1].DelayFrom(now))
-		if delay == 0 {
-			break
-		}
-		select {
-		case <-time.After(delay):
+		if !t.wait(requests, n, v.done) {
 			return v.check(0, 0)
-		case <-v.done:
-			reservations[0].Cancel()
-			reservations[1].Cancel()
-			return v.check(0, 0)
-		case <-t.replaced:
 		}
 	}
 	return nil
+}
+
+// wait returns when a request may go or done is closed, or earlier if the throttle is replaced.
+func (t *throttle) wait(requests, n int, done <-chan struct{}) (replaced bool) {
+	select {
+	case t.front <- struct{}{}:
+		defer func() { <-t.front }()
+	case <-done:
+		return false
+	case <-t.replaced:
+		return true
+	}
+	now := time.Now()
+	reservations := [...]*rate.Reservation{t.requests.ReserveN(now, requests), t.bytes.ReserveN(now, n)}
+	delay := max(reservations[0].DelayFrom(now), reservations[1].DelayFrom(now))
+	if delay == 0 {
+		return false
+	}
+	select {
+	case <-time.After(delay):
+	case <-done:
+		reservations[0].Cancel()
+		reservations[1].Cancel()
+	case <-t.replaced:
+		return true
+	}
+	return false
 }
