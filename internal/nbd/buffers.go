@@ -3,6 +3,8 @@ package nbd
 import (
 	"math/bits"
 	"sync"
+
+	"golang.org/x/sync/semaphore"
 )
 
 const (
@@ -29,21 +31,48 @@ type buffer struct {
 
 var buffers [26]sync.Pool
 
+// acquire takes n from one of the connection's limits, for the goroutine that reads requests.
+func (c *conn) acquire(limit *semaphore.Weighted, n int64) error {
+	if limit.TryAcquire(n) {
+		return nil
+	}
+	c.fallBehind()
+	c.blocked.Store(true)
+	defer c.blocked.Store(false)
+	c.flush() // replies must not wait with us
+	return limit.Acquire(c.alive, n)
+}
+
+// tryShare takes n bytes of the server's budget, if it has them.
+func (c *conn) tryShare(n int64) bool {
+	if !c.server.budget.TryAcquire(n) {
+		c.server.lastCrowded.Store(int64(now()))
+		return false
+	}
+	c.sharedHeld.Add(n)
+	return true
+}
+
+func (c *conn) unshare(n int64) {
+	c.sharedHeld.Add(-n)
+	c.server.budget.Release(n)
+}
+
 // borrow waits for the budget for a payload.
 func (c *conn) borrow(length int) (*buffer, error) {
 	class := max(bits.Len(uint(length-1)), minBufferBits)
 	cost := int64(1) << class
 	shared := !c.ownBytes.TryAcquire(cost)
 	if shared {
-		c.flush() // replies must not wait with us
-		if err := c.sharedBytes.Acquire(c.alive, cost); err != nil {
+		c.flush() // so that the client can work on its replies meanwhile
+		if err := c.acquire(c.sharedBytes, cost); err != nil {
 			return nil, err
 		}
 		var err error
-		switch budget := c.server.budget; {
-		case budget.TryAcquire(cost):
+		switch {
+		case c.tryShare(cost):
 		case cost <= ownBytes: // others may be sitting on theirs
-			shared, err = false, c.ownBytes.Acquire(c.alive, cost)
+			shared, err = false, c.acquire(c.ownBytes, cost)
 		default:
 			err = errCrowded
 		}
@@ -71,7 +100,7 @@ func (c *conn) giveBack(b *buffer) {
 	cost, shared := int64(1)<<b.class, b.shared
 	buffers[b.class].Put(b)
 	if shared {
-		c.server.budget.Release(cost)
+		c.unshare(cost)
 		c.sharedBytes.Release(cost)
 	} else {
 		c.ownBytes.Release(cost)

@@ -21,12 +21,13 @@ func (c *conn) commit(r *request) error {
 	if c.single < singleRequests || c.next < len(c.input) || len(c.output) > 0 {
 		return c.handOff(*r, nil, true)
 	}
-	if err := c.requests.Acquire(c.alive, 1); err != nil {
+	if err := c.acquire(c.requests, 1); err != nil {
 		return err
 	}
 	c.workers.Add(1)
 	defer c.workers.Done()
-	defer c.requests.Release(1)
+	c.working.Add(1)
+	defer c.finishWork()
 	c.single = 0 // unless it turns out to be quick
 	relief := time.AfterFunc(reliefTime, c.readOn)
 	reply := c.appendStatus(make([]byte, 0, headerRoom), r, c.device.Commit())

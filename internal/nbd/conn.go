@@ -11,12 +11,12 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/varve-storage/varve/internal/tcpwatch"
 )
 
 // socketBufferBytes lets a Unix socket hold a few large requests. TCP tunes itself.
 const socketBufferBytes = 4 << 20
-
-var errDeviceEnded = errors.New("the volume was restored, shrunk, moved or taken over, or access to it was revoked")
 
 // conn is one client's connection.
 type conn struct {
@@ -28,9 +28,17 @@ type conn struct {
 	done     chan struct{} // closed once no request of it can run any more
 	counters counters
 
+	retired    atomic.Pointer[error] // why it takes no new requests, or nil
+	refused    atomic.Bool           // a request has failed for that reason
+	leaving    atomic.Bool           // the client has asked to disconnect
+	blocked    atomic.Bool           // the goroutine that reads requests waits for a limit
+	lastActive atomic.Int64          // when a request last came or a worker ended; 0 for never
+
 	// Set by the handshake.
 	export     string
 	device     Device
+	order      *order   // nil if the device is read-only
+	standing   standing // guarded by order.mu
 	structured bool
 	positions  bool // replies to flushes carry one
 	selection  selection
@@ -41,6 +49,7 @@ type conn struct {
 
 	// Used only by the goroutine that reads requests.
 	input   []byte        // read from the socket
+	backlog *backlog      // comes after input, and before the rest of the socket
 	next    int           // where the unread part of input starts
 	arrived time.Duration // when input was last filled
 	single  int           // how many requests in a row arrived with none behind them
@@ -53,6 +62,7 @@ type conn struct {
 	requests    *semaphore.Weighted // running on workers
 	ownBytes    *semaphore.Weighted
 	sharedBytes *semaphore.Weighted
+	sharedHeld  atomic.Int64 // bytes of the server's budget
 
 	sendMu sync.Mutex // keeps replies whole on the socket
 }
@@ -72,6 +82,8 @@ func newConn(s *Server, accepted net.Conn) (_ *conn, err error) {
 	}
 	if c.socket.local = local; local {
 		c.client = localPeer(c.socket.fd)
+	} else {
+		tcpwatch.Prepare(c.socket.fd)
 	}
 	c.in = c.socket
 	c.alive, c.kill = context.WithCancelCause(context.Background())
@@ -80,10 +92,10 @@ func newConn(s *Server, accepted net.Conn) (_ *conn, err error) {
 
 func (c *conn) serve() {
 	err := c.negotiate()
-	var follower sync.WaitGroup
+	var supervisor sync.WaitGroup
 	if err == nil {
 		c.server.logger.Info("NBD client attached", "client", c.client, "volume", c.export)
-		follower.Go(c.followDevice)
+		supervisor.Go(c.supervise)
 		if err = c.transmit(); err != nil {
 			c.fail(err)
 		}
@@ -92,36 +104,19 @@ func (c *conn) serve() {
 	// The device closes first, so that a client that sees the socket close finds
 	// the export free.
 	c.kill(err)
-	if follower.Wait(); c.secure != nil {
+	if supervisor.Wait(); c.secure != nil {
+		stalled := time.AfterFunc(c.server.stallTimeout, c.socket.shutdown)
 		_ = c.secure.CloseWrite() // it fails at once if the connection has
+		stalled.Stop()
 	}
 	c.socket.shutdown()
-	if err = context.Cause(c.alive); !errors.Is(err, context.Canceled) && !errors.Is(err, io.EOF) {
+	if err = context.Cause(c.alive); c.retired.Load() != nil {
+		err = *c.retired.Load()
+	}
+	if !errors.Is(err, context.Canceled) && !errors.Is(err, io.EOF) {
 		c.server.logger.Warn("NBD connection closed", "client", c.client, "reason", err)
 	} else if c.device != nil {
 		c.server.logger.Info("NBD client detached", "client", c.client, "volume", c.export)
-	}
-}
-
-// followDevice ends the connection with the device, and the device with the connection.
-func (c *conn) followDevice() {
-	defer func() { _ = c.device.Close() }() // the connection is over whatever it says
-	select {
-	case <-c.device.Done():
-		c.fail(errDeviceEnded)
-	case <-c.alive.Done():
-	}
-}
-
-// hangUpIfOver comes before an error reply. A request that failed because its device or
-// connection has ended must get none: the client can repeat it on a new connection.
-func (c *conn) hangUpIfOver() {
-	select {
-	case <-c.device.Done():
-		c.fail(errDeviceEnded)
-	case <-c.alive.Done():
-		c.socket.shutdown()
-	default:
 	}
 }
 
@@ -143,7 +138,7 @@ func (c *conn) sendLocked(p []byte) {
 	if c.secure != nil {
 		_, err = c.secure.Write(p)
 	} else {
-		err = c.socket.write(p, c.server.stallTimeout)
+		err = c.socket.write(p)
 	}
 	if err != nil {
 		c.fail(err)

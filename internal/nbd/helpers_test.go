@@ -101,12 +101,15 @@ type fixture struct {
 }
 
 // start runs a server, and checks at the end that it leaks no device and no budget.
-func start(t *testing.T, stallTimeout time.Duration) fixture {
+func start(t *testing.T, stallTimeout time.Duration, adjust ...func(*Server)) fixture {
 	m := &memory{data: make([]byte, testBytes), done: make(chan struct{})}
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	f := fixture{t, m, NewServer(m, slog.New(slog.DiscardHandler)), ""}
 	f.must(err)
 	f.server.stallTimeout, f.address = stallTimeout, l.Addr().String()
+	for _, change := range adjust {
+		change(f.server)
+	}
 	served := make(chan error)
 	go func() { served <- f.server.Serve(l) }()
 	t.Cleanup(func() {

@@ -148,7 +148,7 @@ func (c *conn) describe(asked string, keep bool) (exportInfo, error) {
 	info.sizeAndFlags = be.AppendUint16(be.AppendUint64(nil, uint64(device.Size())), flags)
 	if keep {
 		if c.contexts, err = c.openContexts(name, device); err == nil {
-			err = c.server.join(c, name)
+			c.server.join(c, name, !device.ReadOnly())
 		}
 	}
 	if !keep || err != nil {

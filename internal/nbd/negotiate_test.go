@@ -96,19 +96,12 @@ func TestBadFrameClosesOnlyItsConnection(t *testing.T) {
 	f.do(bystander, nbdtest.Request{Command: nbdtest.Flush})
 }
 
-func TestStalledClientsAreClosed(t *testing.T) {
-	f := start(t, time.Second)
-	idle, handshake, payload, deaf := f.dial(false), f.greet(), f.dial(false), f.dial(false)
-	f.send(payload, nbdtest.Request{Command: nbdtest.Write, Length: 8 << 20}.Encode())
-	for range 8 {
-		f.send(deaf, nbdtest.Request{Command: nbdtest.Read, Length: maxPayloadBytes}.Encode())
-	}
-	f.closed(handshake)
-	f.closed(payload)
-	for f.server.Stats().Connections > 1 {
-		time.Sleep(10 * time.Millisecond)
-	}
-	f.do(idle, nbdtest.Request{Command: nbdtest.Flush})
+func TestAStalledHandshakeIsClosed(t *testing.T) {
+	f := start(t, 100*time.Millisecond)
+	c, err := net.Dial("tcp", f.address)
+	f.must(err)
+	f.closed(c)
+	f.must(c.Close())
 }
 
 func TestMessagesAreProtocolStrings(t *testing.T) {

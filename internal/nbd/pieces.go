@@ -8,6 +8,7 @@ var errCrowded = errors.New("the shared buffers are taken")
 
 // inPieces calls do with a buffer for each piece of a request, until it fails.
 func (c *conn) inPieces(r *request, do func(p []byte, off int64) error) error {
+	c.fallBehind() // no request is read meanwhile
 	b, err := c.borrow(ownBytes)
 	defer c.giveBack(b)
 	for off, end := r.offset, r.length+r.offset; off != end && err == nil; {
@@ -21,9 +22,16 @@ func (c *conn) inPieces(r *request, do func(p []byte, off int64) error) error {
 func (c *conn) writeInPieces(r *request) error {
 	failure := c.validate(r)
 	err := c.inPieces(r, func(p []byte, off int64) error {
-		err := c.takeLarge(p)
-		if err == nil && failure == nil {
-			_, failure = c.device.WriteAt(p, off)
+		if err := c.takeLarge(p); err != nil || failure != nil {
+			return err
+		}
+		piece := span{off, off + int64(len(p))}
+		id, err := c.begin(piece, r.span().end-piece.end)
+		if err == nil {
+			failure = c.apply(id, piece, func() error {
+				_, err := c.device.WriteAt(p, off)
+				return err
+			})
 		}
 		return err
 	})

@@ -79,6 +79,7 @@ const (
 	errnoNoSpace  = 28
 	errnoOverflow = 75
 	errnoNotSup   = 95
+	errnoShutdown = 108
 
 	stateHole    = 1 << 0
 	stateChanged = 1 << 0

@@ -3,7 +3,7 @@ package nbd
 // appendStatus appends, and counts, a reply that carries no data.
 func (c *conn) appendStatus(p []byte, r *request, err error) []byte {
 	if c.counters.observe(r, err != nil); err != nil {
-		c.hangUpIfOver()
+		err = c.explain(err)
 	}
 	switch {
 	case err == nil && c.structured && r.command == cmdRead:

@@ -2,6 +2,7 @@ package nbd
 
 import (
 	"errors"
+	"fmt"
 	"syscall"
 	"time"
 )
@@ -13,6 +14,27 @@ type request struct {
 	offset, length int64
 	arrived        time.Duration
 }
+
+func parseRequest(header []byte) (request, error) {
+	r := request{
+		flags: be.Uint16(header[4:]), command: be.Uint16(header[6:]), cookie: be.Uint64(header[8:]),
+		offset: int64(be.Uint64(header[16:])), length: int64(be.Uint32(header[24:])),
+	}
+	switch {
+	case be.Uint32(header) != magicRequest:
+		return r, errors.New("malformed request")
+	case r.command == cmdWrite && r.length > maxPayloadBytes:
+		return r, fmt.Errorf("oversized write of %d bytes", r.length)
+	}
+	return r, nil
+}
+
+// changes reports whether the request changes the export's content.
+func (r *request) changes() bool {
+	return r.command == cmdWrite || r.command == cmdTrim || r.command == cmdWriteZeroes
+}
+
+func (r *request) span() span { return span{r.offset, r.offset + r.length} }
 
 // refusal is an error with the number that the protocol gives it.
 type refusal struct {
@@ -32,6 +54,7 @@ var (
 	errTooLongSimple  = &refusal{errnoInvalid, errTooLong.message}
 	errNoContext      = &refusal{errnoInvalid, "block status needs a metadata context and a length"}
 	errNotFast        = &refusal{errnoNotSup, "zeros that are not a hole are no faster than a write"}
+	errShutdown       = &refusal{errnoShutdown, "the server is ending the connection"}
 )
 
 func errnoOf(err error) uint32 {
@@ -67,7 +90,9 @@ func (c *conn) validate(r *request) error {
 		return errUnknownCommand
 	}
 	switch {
-	case (r.command == cmdWrite || r.command == cmdTrim || r.command == cmdWriteZeroes) && c.device.ReadOnly():
+	case c.retired.Load() != nil:
+		return errShutdown
+	case r.changes() && c.order == nil:
 		return errReadOnly
 	case r.flags&^allowed != 0:
 		return errBadFlags

@@ -16,15 +16,20 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/varve-storage/varve/internal/tcpwatch"
 )
 
 const (
 	maxConnections = 2048
-	// defaultStallTimeout bounds a handshake, a payload's arrival and a reply's departure.
+	// defaultStallTimeout bounds a handshake. Half of it is for earlier connections to end.
 	defaultStallTimeout = 30 * time.Second
+	// defaultHoardTimeout is how long a stalled client keeps shared memory that others need.
+	defaultHoardTimeout = 10 * time.Minute
 	acceptPause         = 100 * time.Millisecond
 )
 
@@ -70,26 +75,32 @@ type Exports interface {
 
 // Server serves exports on any number of listeners.
 type Server struct {
-	exports      Exports
-	logger       *slog.Logger
-	tls          *tls.Config // nil without TLS
-	stallTimeout time.Duration
-	budget       *semaphore.Weighted // payload bytes in flight
-	stopping     context.Context
-	stop         context.CancelFunc
-	running      sync.WaitGroup
+	exports       Exports
+	logger        *slog.Logger
+	tls           *tls.Config // nil without TLS
+	stallTimeout  time.Duration
+	hoardTimeout  time.Duration
+	checkInterval time.Duration       // how often each client is looked at
+	budget        *semaphore.Weighted // payload bytes in flight
+	lastCrowded   atomic.Int64        // when budget last fell short
+	stopping      context.Context
+	stop          context.CancelFunc
+	running       sync.WaitGroup
 
-	mu    sync.Mutex       // guards the rest
-	conns map[*conn]string // the export of each; "" during the handshake
-	ended Stats            // of connections that are gone
+	mu     sync.Mutex        // guards the rest
+	conns  map[*conn]string  // the export of each; "" during the handshake
+	orders map[string]*order // of the exports that have writers
+	ended  Stats             // of connections that are gone
 }
 
 // NewServer returns a server that serves nothing until Serve is called.
 func NewServer(exports Exports, logger *slog.Logger) *Server {
 	s := &Server{
 		exports: exports, logger: cmp.Or(logger, slog.Default()), stallTimeout: defaultStallTimeout,
-		budget: semaphore.NewWeighted(maxServerBytes), conns: map[*conn]string{},
+		budget: semaphore.NewWeighted(maxServerBytes), conns: map[*conn]string{}, orders: map[string]*order{},
+		hoardTimeout: defaultHoardTimeout, checkInterval: tcpwatch.Interval,
 	}
+	s.lastCrowded.Store(int64(-defaultHoardTimeout))
 	s.stopping, s.stop = context.WithCancel(context.Background())
 	return s
 }
@@ -131,6 +142,9 @@ func (s *Server) admit(accepted net.Conn) error {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		c.counters.addTo(&s.ended)
+		if c.order != nil && c.order.leave(c) {
+			delete(s.orders, s.conns[c])
+		}
 		delete(s.conns, c)
 		c.socket.close()
 		close(c.done)
@@ -138,37 +152,46 @@ func (s *Server) admit(accepted net.Conn) error {
 	return nil
 }
 
-// join waits for the export's connections whose client has hung up, so that no
-// write from before a reconnection lands after one from after it.
-func (s *Server) join(c *conn, export string) error {
+// join makes c one of an export's connections. First it waits for those whose client is known
+// to have left, so that c starts with their last writes in place. One that takes too long is
+// cut off, and the order keeps c behind what it has in the device.
+func (s *Server) join(c *conn, export string, writable bool) {
 	var gone []*conn
 	s.mu.Lock()
 	for other, name := range s.conns {
-		if name == export && (other.alive.Err() != nil || other.socket.hungUp()) {
+		if name == export && (other.alive.Err() != nil || other.leaving.Load() || other.socket.hungUp()) {
 			gone = append(gone, other)
 		}
 	}
 	s.mu.Unlock()
-	timeout := time.After(s.stallTimeout / 2)
+	patience, cancel := context.WithTimeout(s.stopping, s.stallTimeout/2)
+	defer cancel()
 	for _, other := range gone {
 		select {
 		case <-other.done:
-		case <-timeout:
-			return errors.New("requests of an earlier connection are still running; try again")
+		case <-patience.Done():
+			other.fail(errors.New("its client has left it, and its last requests held up a new connection"))
 		}
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.conns[c] = export
-	return nil
+	if s.conns[c] = export; writable {
+		if s.orders[export] == nil {
+			s.orders[export] = &order{}
+		}
+		c.order = s.orders[export]
+		c.order.join(c)
+	}
 }
 
 // Shutdown closes the listeners and connections, and waits for running requests.
 func (s *Server) Shutdown(ctx context.Context) error {
 	s.mu.Lock()
 	s.stop()
-	for c := range s.conns {
-		c.fail(context.Canceled)
+	for c, export := range s.conns {
+		if export == "" { // the others retire by themselves
+			c.fail(context.Canceled)
+		}
 	}
 	s.mu.Unlock()
 	done := make(chan struct{})

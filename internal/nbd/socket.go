@@ -1,6 +1,7 @@
 package nbd
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -20,6 +21,10 @@ import (
 // server and a local client on one processor, in turns.
 const spinTime = 50 * time.Microsecond
 
+// progressTime is how often a waiting writer tries again. The kernel wakes it only when
+// much of the socket's buffer is free, which a slow client takes long to bring about.
+const progressTime = 10 * time.Second
+
 // spinners counts the connections that are doing so: at most half the processors do.
 var (
 	spinners    atomic.Int32
@@ -33,10 +38,14 @@ var (
 //
 // One goroutine may read while another writes, and any may call shutdown.
 type socket struct {
-	fd           int
-	local        bool          // a Unix socket
-	busy         bool          // the last wait for input was short
-	readDeadline time.Duration // on the clock of now; 0 for none
+	fd          int
+	local       bool          // a Unix socket
+	busy        bool          // the last wait for input was short
+	readTimeout time.Duration // how long Read waits for a byte; 0 for no limit
+	expecting   bool          // the client owes the rest of a request, so a wait for input is a stall
+
+	// When the wait for the client to send, and to take, began. They are 0 if there is none.
+	readStall, writeStall atomic.Int64
 
 	mu     sync.Mutex // keeps shutdown from a descriptor that has been reused
 	closed bool
@@ -68,9 +77,16 @@ func (s *socket) Read(p []byte) (int, error) {
 			}
 			spinners.Add(-1)
 		}
+		if s.expecting {
+			s.readStall.Store(int64(start))
+			defer s.readStall.Store(0)
+		}
 		for again(err) {
-			if err = s.wait(unix.POLLIN, s.readDeadline); err == nil {
+			var ready bool
+			if ready, err = s.poll(unix.POLLIN, cmp.Or(s.readTimeout, -1)); ready {
 				n, err = unix.Read(s.fd, p)
+			} else if err == nil {
+				err = os.ErrDeadlineExceeded
 			}
 		}
 		s.busy = now()-start < 2*spinTime
@@ -81,12 +97,15 @@ func (s *socket) Read(p []byte) (int, error) {
 	return max(n, 0), err
 }
 
-// write sends all of p, or fails within timeout.
-func (s *socket) write(p []byte, timeout time.Duration) error {
-	for deadline := now() + timeout; len(p) > 0; {
+// write sends all of p, however long that takes.
+func (s *socket) write(p []byte) error {
+	for len(p) > 0 {
 		n, err := unix.Write(s.fd, p)
 		if again(err) {
-			err = s.wait(unix.POLLOUT, deadline)
+			s.writeStall.CompareAndSwap(0, int64(now()))
+			_, err = s.poll(unix.POLLOUT, progressTime)
+		} else if s.writeStall.Load() != 0 {
+			s.writeStall.Store(0)
 		}
 		if err != nil {
 			return err
@@ -96,29 +115,41 @@ func (s *socket) write(p []byte, timeout time.Duration) error {
 	return nil
 }
 
-func again(err error) bool { return errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EINTR) }
-
-// wait sleeps until the socket may be ready.
-func (s *socket) wait(events int16, deadline time.Duration) error {
-	milliseconds := -1
-	if deadline != 0 {
-		if milliseconds = int((deadline - now()).Milliseconds()); milliseconds <= 0 {
-			return os.ErrDeadlineExceeded
+// stall returns for how long the client has kept a request or a reply from moving.
+func (s *socket) stall() (longest time.Duration) {
+	for _, since := range [...]int64{s.readStall.Load(), s.writeStall.Load()} {
+		if since != 0 {
+			longest = max(longest, now()-time.Duration(since))
 		}
 	}
-	if _, err := unix.Poll([]unix.PollFd{{Fd: int32(s.fd), Events: events}}, milliseconds); !again(err) {
-		return err
+	return longest
+}
+
+func again(err error) bool { return errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EINTR) }
+
+// poll waits for one of the events, or for the socket to break. A negative timeout is none.
+func (s *socket) poll(events int16, timeout time.Duration) (ready bool, err error) {
+	milliseconds := -1
+	if timeout >= 0 {
+		milliseconds = int(timeout.Milliseconds())
 	}
-	return nil
+	for {
+		if n, err := unix.Poll([]unix.PollFd{{Fd: int32(s.fd), Events: events}}, milliseconds); !again(err) {
+			return n > 0, err
+		}
+	}
 }
 
 // hungUp reports whether the peer has closed, though input may be unread.
 func (s *socket) hungUp() bool {
-	for {
-		if n, err := unix.Poll([]unix.PollFd{{Fd: int32(s.fd), Events: pollHangUp}}, 0); !again(err) {
-			return n > 0
-		}
-	}
+	ready, _ := s.poll(pollHangUp, 0) // a failure shows nothing
+	return ready
+}
+
+// broken reports whether nothing can be sent any more.
+func (s *socket) broken() bool {
+	ready, _ := s.poll(0, 0) // a failure shows nothing
+	return ready
 }
 
 // shutdown ends the connection, and wakes whoever waits on it.

@@ -26,7 +26,7 @@ func (c *conn) startTLS(data []byte) error {
 		return nil
 	}
 	c.answer(optStartTLS, repAck, nil)
-	secure := tls.Server(wire{c.socket, c.server.stallTimeout}, c.server.tls)
+	secure := tls.Server(wire{c.socket}, c.server.tls)
 	if err := secure.Handshake(); err != nil {
 		return fmt.Errorf("TLS handshake: %w", err)
 	}
@@ -42,13 +42,10 @@ func (c *conn) startTLS(data []byte) error {
 }
 
 // wire is a socket as crypto/tls wants it. The connection keeps the time and closes it.
-type wire struct {
-	*socket
-	timeout time.Duration
-}
+type wire struct{ *socket }
 
 func (w wire) Write(p []byte) (int, error) {
-	if err := w.write(p, w.timeout); err != nil {
+	if err := w.write(p); err != nil {
 		return 0, err
 	}
 	return len(p), nil

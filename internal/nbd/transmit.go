@@ -24,6 +24,7 @@ const (
 func (c *conn) transmit() error {
 	c.input, c.output = make([]byte, 0, inputBytes), make([]byte, 0, outputBytes)
 	c.ended = make(chan error, 1)
+	defer func() { c.backlog.release() }()
 	c.readOn()
 	return <-c.ended
 }
@@ -42,14 +43,12 @@ func (c *conn) readRequests() error {
 			return err
 		}
 		c.tiny = false
-		r := request{
-			flags: be.Uint16(header[4:]), command: be.Uint16(header[6:]), cookie: be.Uint64(header[8:]),
-			offset: int64(be.Uint64(header[16:])), length: int64(be.Uint32(header[24:])), arrived: c.arrived,
-		}
-		switch {
-		case be.Uint32(header) != magicRequest:
-			return errors.New("malformed request")
+		r, err := parseRequest(header)
+		switch r.arrived = c.arrived; {
+		case err != nil:
+			return err
 		case r.command == cmdDisconnect:
+			c.leaving.Store(true)
 			c.flush()
 			return nil
 		case r.command == cmdWrite:
@@ -78,11 +77,12 @@ func (c *conn) take(n int) ([]byte, error) {
 			c.socket.napIfAhead()
 		}
 		have := copy(c.input, c.input[c.next:])
-		got, err := io.ReadAtLeast(c.in, c.input[have:inputBytes], n-have)
+		got, err := io.ReadAtLeast(c, c.input[have:inputBytes], n-have)
 		if err != nil {
 			return nil, err
 		}
 		c.input, c.next, c.arrived = c.input[:have+got], 0, now()
+		c.lastActive.Store(int64(c.arrived))
 	}
 	c.next += n
 	return c.input[c.next-n : c.next], nil
@@ -93,11 +93,11 @@ func (c *conn) takeLarge(p []byte) error {
 	c.flush()
 	n := copy(p, c.input[c.next:])
 	c.next += n
-	c.socket.readDeadline = now() + c.server.stallTimeout
-	if _, err := io.ReadFull(c.in, p[n:]); err != nil {
+	c.socket.expecting = true
+	if _, err := io.ReadFull(c, p[n:]); err != nil {
 		return fmt.Errorf("read a payload: %w", err)
 	}
-	c.socket.readDeadline = 0
+	c.socket.expecting = false
 	return nil
 }
 
@@ -153,25 +153,20 @@ func (c *conn) read(r *request) error {
 func (c *conn) write(r *request) (err error) {
 	var payload []byte
 	var b *buffer
-	switch {
-	case r.length > maxPayloadBytes:
-		return fmt.Errorf("oversized write of %d bytes", r.length)
-	case r.length <= smallBytes:
+	if r.length <= smallBytes {
 		payload, err = c.take(int(r.length))
-	default:
-		if b, err = c.borrow(int(r.length)); err == nil {
-			payload = b.payload()
-			err = c.takeLarge(payload)
-		} else if errors.Is(err, errCrowded) {
-			return c.writeInPieces(r)
-		}
+	} else if b, err = c.borrow(int(r.length)); err == nil {
+		payload = b.payload()
+		err = c.takeLarge(payload)
+	} else if errors.Is(err, errCrowded) {
+		return c.writeInPieces(r)
 	}
 	if err != nil {
 		c.giveBack(b)
 		return err
 	}
 	refused := c.validate(r)
-	if refused != nil || r.length == 0 || c.device.TryWriteAt(payload, r.offset) {
+	if refused != nil || r.length == 0 || c.tryWrite(payload, r.offset) {
 		c.giveBack(b)
 		if refused == nil && r.flags&flagFUA != 0 {
 			return c.commit(r)

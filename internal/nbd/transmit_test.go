@@ -155,13 +155,3 @@ func TestCachedRequestsDoNotAllocate(t *testing.T) {
 		t.Errorf("%v allocations", allocations)
 	}
 }
-
-func TestRequestOnAnEndedDeviceGetsNoReply(t *testing.T) {
-	f := start(t, time.Minute)
-	c := f.dial(false)
-	f.slow.Store(true)
-	f.beforeWrite.Store(new(func() error { close(f.done); return io.ErrClosedPipe }))
-	if _, err := c.Do(req{Command: cmdWrite, Data: []byte("a")}); err == nil || errors.Is(err, syscall.EIO) {
-		t.Errorf("the write gave %v, and not a closed connection", err)
-	}
-}

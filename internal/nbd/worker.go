@@ -5,32 +5,60 @@ var zeros [1 << 20]byte
 // handOff gives a request that may wait, and its buffer, to a goroutine. If
 // onlyCommit is set, that is all there is to do.
 func (c *conn) handOff(r request, b *buffer, onlyCommit bool) error {
-	if !c.requests.TryAcquire(1) {
-		c.flush()
-		if err := c.requests.Acquire(c.alive, 1); err != nil {
+	if err := c.acquire(c.requests, 1); err != nil {
+		c.giveBack(b)
+		return err
+	}
+	var id uint64 // of the change, if it is one
+	if r.changes() && !onlyCommit {
+		var err error
+		if id, err = c.begin(r.span(), 0); err != nil {
+			c.requests.Release(1)
 			c.giveBack(b)
 			return err
 		}
 	}
 	c.working.Add(1)
 	c.workers.Go(func() {
-		defer c.working.Add(-1)
-		defer c.requests.Release(1)
+		defer c.finishWork()
 		defer c.giveBack(b)
 		switch {
+		case id != 0:
+			c.change(&r, b, id)
 		case c.alive.Err() != nil:
 		case onlyCommit:
 			c.send(c.appendStatus(nil, &r, c.device.Commit()))
 		default:
-			c.work(&r, b)
+			c.inquire(&r, b)
 		}
 	})
 	return nil
 }
 
-func (c *conn) work(r *request, b *buffer) {
+func (c *conn) finishWork() {
+	c.lastActive.Store(int64(now()))
+	c.requests.Release(1)
+	c.working.Add(-1)
+}
+
+// change serves a write, a trim or a zeroing that has begun.
+func (c *conn) change(r *request, b *buffer, id uint64) {
+	err := c.apply(id, r.span(), func() error {
+		if r.command != cmdWrite {
+			return c.zero(r)
+		}
+		_, err := c.device.WriteAt(b.payload(), r.offset)
+		return err
+	})
+	if err == nil && r.flags&flagFUA != 0 {
+		err = c.device.Commit()
+	}
+	c.send(c.appendStatus(nil, r, err))
+}
+
+// inquire serves a request that changes nothing.
+func (c *conn) inquire(r *request, b *buffer) {
 	var err error
-	commit := r.flags&flagFUA != 0
 	switch r.command {
 	case cmdRead:
 		var n int
@@ -46,14 +74,7 @@ func (c *conn) work(r *request, b *buffer) {
 			return
 		}
 	case cmdCache:
-		commit, err = false, c.device.Prefetch(r.offset, r.length)
-	case cmdWrite:
-		_, err = c.device.WriteAt(b.payload(), r.offset)
-	case cmdTrim, cmdWriteZeroes:
-		err = c.zero(r)
-	}
-	if err == nil && commit {
-		err = c.device.Commit()
+		err = c.device.Prefetch(r.offset, r.length)
 	}
 	c.send(c.appendStatus(nil, r, err))
 }

@@ -1,0 +1,116 @@
+package nbd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/varve-storage/varve/internal/tcpwatch"
+)
+
+const (
+	// A retired connection is closed once it has been idle for idleTime, or for
+	// refusedIdleTime if its client has errors to react to, and after retireTime at most.
+	idleTime        = 250 * time.Millisecond
+	refusedIdleTime = time.Second
+	retireTime      = 3 * time.Second
+	retirePoll      = 25 * time.Millisecond
+)
+
+var (
+	errDeviceEnded = errors.New("the volume was restored, shrunk, moved or taken over, or access to it was revoked")
+	errVanished    = errors.New("the client's machine has stopped answering")
+	errBroken      = errors.New("the connection has broken")
+)
+
+// supervise ends the connection with its device, its server or its client, and closes
+// the device with the connection.
+func (c *conn) supervise() {
+	ticker := time.NewTicker(c.server.checkInterval)
+	defer ticker.Stop()
+	var cause error
+	for cause == nil && c.alive.Err() == nil {
+		select {
+		case <-c.device.Done():
+			cause = errDeviceEnded
+		case <-c.server.stopping.Done():
+			cause = context.Canceled
+		case <-c.alive.Done():
+		case <-ticker.C:
+			if err := c.checkClient(); err != nil {
+				c.fail(err)
+			}
+		}
+	}
+	if cause != nil {
+		c.retired.Store(&cause)
+	}
+	_ = c.device.Close() // the connection is over whatever it says
+	if cause != nil {
+		c.awaitIdle()
+		c.fail(cause)
+	}
+}
+
+// checkClient returns an error if the client is to be given up. One that is only paused or
+// slow is not, unless it has long been sitting on memory that others need.
+func (c *conn) checkClient() error {
+	// The goroutine that reads requests does not see this while it waits for the device.
+	if c.socket.broken() && !c.leaving.Load() {
+		return errBroken
+	}
+	var silence time.Duration
+	if !c.socket.local {
+		silence = tcpwatch.Silence(c.socket.fd)
+	}
+	stall := c.socket.stall()
+	crowded := now()-time.Duration(c.server.lastCrowded.Load()) < c.server.hoardTimeout
+	switch {
+	case silence >= tcpwatch.Limit:
+		return errVanished
+	case stall >= c.server.hoardTimeout && crowded && c.sharedHeld.Load() > 0:
+		return fmt.Errorf("the client has been stalled for %v with memory that others need", stall.Round(time.Second))
+	case silence > 0 || stall >= c.server.checkInterval || c.blocked.Load():
+		c.fallBehind()
+	}
+	return nil
+}
+
+// awaitIdle lets a retired connection answer its requests, with ESHUTDOWN if they have not
+// started. Linux leaves the requests of a closed connection waiting until they time out,
+// which by default is never. A client that asks for structured replies is not Linux, and
+// gets no answer: it can repeat the requests on a new connection, where QEMU would pass an
+// error on to its guest.
+func (c *conn) awaitIdle() {
+	for deadline := now() + retireTime; !c.structured && c.alive.Err() == nil && now() < deadline; time.Sleep(retirePoll) {
+		needed := idleTime
+		if c.refused.Load() {
+			needed = refusedIdleTime
+		}
+		if c.working.Load() == 0 && c.socket.stall() == 0 && now()-time.Duration(c.lastActive.Load()) >= needed {
+			return
+		}
+	}
+}
+
+// explain returns what to tell the client of a request's failure. If that is the end of the
+// device or of the connection, the client must not take it for a fault of the disk.
+func (c *conn) explain(failure error) error {
+	select {
+	case <-c.alive.Done():
+		c.socket.shutdown()
+		return failure
+	case <-c.device.Done():
+		c.retired.CompareAndSwap(nil, &errDeviceEnded)
+	default:
+	}
+	cause := c.retired.Load()
+	if cause == nil {
+		return failure
+	}
+	if c.refused.Store(true); c.structured {
+		c.fail(*cause)
+	}
+	return errShutdown
+}

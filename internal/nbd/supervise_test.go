@@ -1,0 +1,105 @@
+package nbd
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"net"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+)
+
+const eShutdown = syscall.Errno(errnoShutdown)
+
+func impatient(s *Server) { s.checkInterval, s.hoardTimeout = 5*time.Millisecond, 50*time.Millisecond }
+
+func (f fixture) awaitStall(d time.Duration) {
+	f.Helper()
+	f.awaitConn("a stall", func(c *conn) bool { return c.socket.stall() > d })
+}
+
+func TestPausedClientsGoOn(t *testing.T) {
+	const timeout = 500 * time.Millisecond
+	for _, network := range []string{"tcp", "unix", "tls"} {
+		t.Run(network, func(t *testing.T) {
+			t.Parallel()
+			f := start(t, timeout, impatient)
+			dial := f.dialer(network)
+			deaf, mute := dial(), dial()
+			read, write := req{Command: cmdRead, Length: maxPayloadBytes}, req{Command: cmdWrite, Offset: x, Data: bytes.Repeat([]byte("a"), 2<<20)}
+			f.send(deaf, read.Encode())
+			f.send(mute, write.Encode()[:1<<20])
+			f.awaitStall(2 * timeout)
+			f.send(mute, write.Encode()[1<<20:])
+			f.succeed(mute, 1)
+			_, err := deaf.Reply(read)
+			f.must(err)
+			f.expect(deaf, "aaa")
+		})
+	}
+}
+
+func TestStalledClientsGiveUpMemoryThatOthersNeed(t *testing.T) {
+	f := start(t, time.Minute, impatient)
+	idle, deaf, mute := f.dial(false), f.dial(false), f.dial(false)
+	f.send(deaf, req{Command: cmdRead, Length: maxPayloadBytes}.Encode())
+	f.send(mute, req{Command: cmdWrite, Length: maxPayloadBytes}.Encode())
+	for _, c := range []net.Conn{deaf, mute} {
+		f.awaitConn("memory to be held", func(s *conn) bool { return s.client == c.LocalAddr().String() && s.sharedHeld.Load() > 0 })
+	}
+	const rest = maxServerBytes - 2*maxPayloadBytes
+	f.must(f.server.budget.Acquire(t.Context(), rest))
+	defer f.server.budget.Release(rest)
+	f.await("both to be cut off", func() bool {
+		f.server.lastCrowded.Store(int64(now())) // for the second, after the first has made room
+		f.do(idle, req{Command: cmdRead, Length: 2 << 20})
+		return f.server.Stats().Connections == 1
+	})
+}
+
+func TestAResetIsSeenBehindAFullQueue(t *testing.T) {
+	f := start(t, time.Minute, impatient)
+	c, gate := f.dial(false), make(chan struct{})
+	defer close(gate)
+	f.slow.Store(true)
+	f.beforeRead.Store(new(func() error { <-gate; return nil }))
+	f.send(c, bytes.Repeat(req{Command: cmdRead, Length: 1}.Encode(), maxRequests+1))
+	f.awaitConn("the queue to fill", func(c *conn) bool { return c.blocked.Load() })
+	f.must(errors.Join(c.Conn.(*net.TCPConn).SetLinger(0), c.Close()))
+	f.await("the device to be closed", func() bool { return f.open.Load() == 0 })
+}
+
+func TestAStoppingServerAnswersEveryRequest(t *testing.T) {
+	f := start(t, time.Minute)
+	c := f.dial(false)
+	release := sync.OnceFunc(f.blockWrite(c, oldWrite))
+	defer release()
+	stopped := make(chan error)
+	go func() { stopped <- f.server.Shutdown(context.Background()) }()
+	f.await("the device to be closed", func() bool { return f.open.Load() == 0 })
+	for _, r := range []req{{Command: cmdRead, Length: 1}, {Command: cmdWrite, Data: make([]byte, 1<<20)}, {Command: cmdFlush}} {
+		if _, err := c.Do(r); !errors.Is(err, eShutdown) {
+			t.Errorf("command %d gave %v", r.Command, err)
+		}
+	}
+	release()
+	f.succeed(c, 1)
+	f.closed(c)
+	f.must(<-stopped)
+}
+
+func TestRequestOnAnEndedDeviceIsNoFaultOfTheDisk(t *testing.T) {
+	for _, structured := range []bool{false, true} {
+		f := start(t, time.Minute)
+		c := f.dial(structured)
+		f.slow.Store(true)
+		f.beforeWrite.Store(new(func() error { close(f.done); return io.ErrClosedPipe }))
+		_, err := c.Do(oldWrite)
+		if errno, answered := errors.AsType[syscall.Errno](err); err == nil || answered == structured || (answered && errno != eShutdown) {
+			t.Errorf("with structured replies %t, the write gave %v", structured, err)
+		}
+	}
+}
