@@ -75,7 +75,7 @@ func measureManyVolumes(b *bench) error {
 		}
 		clients = append(clients, c)
 		// Together they have more data than the caches hold, and read it all.
-		data := make([]byte, 2*mib)
+		data := nonZero(2 * mib)
 		if err := errors.Join(c.Write(data, 0, true), readTwice(c, data)); err != nil {
 			return err
 		}
@@ -123,11 +123,11 @@ func potter(clients []*nbdtest.Client, duration time.Duration) ([]float64, error
 	var group errgroup.Group
 	for i, c := range clients {
 		group.Go(func() error {
-			block := make([]byte, 4096)
+			written, block := nonZero(4096), make([]byte, 4096)
 			time.Sleep(pause * time.Duration(i) / time.Duration(len(clients)))
 			for end, off := time.Now().Add(duration), int64(0); time.Now().Before(end); off += 4096 {
 				start := time.Now()
-				if err := errors.Join(c.Write(block, off, false), c.Read(block, mib+off)); err != nil {
+				if err := errors.Join(c.Write(written, off, false), c.Read(block, mib+off)); err != nil {
 					return err
 				}
 				waits[i] = append(waits[i], time.Since(start).Seconds())

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -82,13 +83,16 @@ func compareReads(b *bench, v *varve) error {
 	return err
 }
 
+// nonZero returns data that takes room in a volume, which zeros would not.
+func nonZero(sizeBytes int) []byte { return bytes.Repeat([]byte{1}, sizeBytes) }
+
 // scatter writes and flushes 16 random blocks, and calls after, manySnapshots times.
 func scatter(v *varve, name string, size int64, after func(i int) error) (err error) {
 	c, err := nbdtest.Dial("unix", v.socket, name)
 	if err != nil {
 		return err
 	}
-	rng, block := rand.New(rand.NewPCG(1, 0)), make([]byte, 4096)
+	rng, block := rand.New(rand.NewPCG(1, 0)), nonZero(4096)
 	for i := 0; i < manySnapshots && err == nil; i++ {
 		for range 16 {
 			err = errors.Join(err, c.Write(block, rng.Int64N(size/4096)*4096, false))

@@ -93,7 +93,7 @@ func TestTheLogDoesNotOutrunTheDataFiles(t *testing.T) {
 		go func() {
 			var err error
 			for i := range 100 {
-				err = errors.Join(err, errorOf(v.WriteAt(fill(byte(i), BlockSize), 0)), v.Commit())
+				err = errors.Join(err, errorOf(v.WriteAt(fill(byte(i+1), BlockSize), 0)), v.Commit())
 			}
 			failed <- err
 		}()
@@ -103,6 +103,6 @@ func TestTheLogDoesNotOutrunTheDataFiles(t *testing.T) {
 		}
 		close(stuck)
 		must(t, <-failed)
-		expect(t, v, 0, fill(99, BlockSize))
+		expect(t, v, 0, fill(100, BlockSize))
 	})
 }

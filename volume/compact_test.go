@@ -18,7 +18,7 @@ import (
 func overwrite(t *testing.T, v *Volume, rng *rand.Rand, model []byte, writes int) {
 	t.Helper()
 	for i := range writes {
-		o := op{rng.Int64N(v.Size()/BlockSize) * BlockSize, BlockSize, fill(byte(i), BlockSize)}
+		o := op{rng.Int64N(v.Size()/BlockSize) * BlockSize, BlockSize, fill(byte(1+i%255), BlockSize)}
 		must(t, o.onVolume(v))
 		o.onModel(model)
 	}

@@ -57,7 +57,7 @@ func TestDamageIsNeverMistakenForData(t *testing.T) {
 			if i >= 57 { // leave the last commits in the log alone
 				drain(t, v)
 				v.disk.background.Wait()
-				o = op{int64(i) * BlockSize, BlockSize, fill(byte(i), BlockSize)}
+				o = op{int64(i) * BlockSize, BlockSize, fill(byte(i+1), BlockSize)}
 			}
 			o.onModel(model)
 			must(t, o.onVolume(v))

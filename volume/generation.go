@@ -60,6 +60,12 @@ func (g *generation) writable(block uint64) []byte {
 	return g.page(slot)
 }
 
+// write gives block its whole content, which is short if the volume ends within it.
+func (g *generation) write(block uint64, content []byte) {
+	page := g.writable(block)
+	clear(page[copy(page, content):])
+}
+
 func (g *generation) trim(r blockRange) {
 	g.trims.add(r)
 	g.unloggedTrims.add(r)

@@ -166,6 +166,10 @@ func randomOp(rng *rand.Rand, size int64) op {
 	if rng.IntN(5) > 0 {
 		o.data = make([]byte, o.length)
 		_, _ = rand.NewChaCha8([32]byte{byte(rng.Uint32()), byte(rng.Uint32()), byte(rng.Uint32())}).Read(o.data)
+		for rng.IntN(3) == 0 { // zeros in some or all of it
+			from := max(0, rng.Int64N(2*o.length)-o.length)
+			clear(o.data[from:min(o.length, from+rng.Int64N(2*o.length))])
+		}
 	}
 	return o
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"testing"
 
@@ -62,7 +63,7 @@ func TestMatchesModel(t *testing.T) {
 	})
 }
 
-// checkAllocation checks that holes are zero, and that the rest is what Info calls live.
+// checkAllocation checks that the holes are just the blocks of zeros, and that the rest is what Info calls live.
 func checkAllocation(t *testing.T, c *Catalog, v *Volume, model []byte) {
 	t.Helper()
 	var live int64
@@ -71,6 +72,9 @@ func checkAllocation(t *testing.T, c *Catalog, v *Volume, model []byte) {
 		must(t, err)
 		if allocated {
 			live += (n + BlockSize - 1) &^ (BlockSize - 1)
+			if slices.ContainsFunc(slices.Collect(slices.Chunk(model[off:][:n], BlockSize)), isZero) {
+				t.Fatalf("a block of zeros is stored within %d bytes at %d", n, off)
+			}
 		} else if !bytes.Equal(model[off:][:n], make([]byte, n)) {
 			t.Fatalf("%d bytes at %d hold data and are called a hole", n, off)
 		}

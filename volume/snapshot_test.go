@@ -148,7 +148,7 @@ func TestEachSnapshotsOwnSpaceComesBack(t *testing.T) {
 	v := create(t, c, "v", 2*own)
 	write(t, v, fill(0xff, own), own)
 	for i := range count {
-		write(t, v, fill(byte(i), own), 0)
+		write(t, v, fill(byte(1+i%255), own), 0)
 		snap(t, c, fmt.Sprint("v@s", i))
 	}
 	must(t, c.Clone("v@s7", "clone"))
@@ -173,7 +173,7 @@ func TestEachSnapshotsOwnSpaceComesBack(t *testing.T) {
 	if before.StoredBytes-after.StoredBytes < 20*own || before.SnapshotBytes != (count-1)*own || after.SnapshotBytes != (count-21)*own {
 		t.Fatalf("before: %+v\nafter: %+v", before, after)
 	}
-	holds(t, c, "v@s99", append(fill(99, own), fill(0xff, own)...))
+	holds(t, c, "v@s99", append(fill(100, own), fill(0xff, own)...))
 }
 
 func TestHistoryRewindsCostsAndExpires(t *testing.T) {

@@ -47,8 +47,7 @@ func (s *stage) fill(ctx context.Context, stream *backup.Reader, baseBytes int64
 		if next = end; r.Data == nil {
 			s.trims = extend(s.trims, datafile.Trimmed, first, end)
 		} else {
-			s.writes = extend(s.writes, datafile.Written, first, end)
-			s.data = append(append(s.data, r.Data...), make([]byte, -len(r.Data)&(BlockSize-1))...)
+			s.add(first, r.Data, stream.Header.Since != nil)
 		}
 		last := first == maxBlocks
 		if last || len(s.data) >= stageBlocks*BlockSize || len(s.trims) >= maxGenerationTrims {
@@ -56,6 +55,21 @@ func (s *stage) fill(ctx context.Context, stream *backup.Reader, baseBytes int64
 				return err
 			}
 		}
+	}
+}
+
+// add takes the blocks from first on. One of zeros is left out, and is trimmed if there is
+// a base that may have data there.
+func (s *stage) add(first uint64, data []byte, hasBase bool) {
+	block := first
+	for content := range slices.Chunk(data, BlockSize) {
+		if !isZero(content) {
+			s.writes = extend(s.writes, datafile.Written, block, block+1)
+			s.data = append(append(s.data, content...), zeroBlock[len(content):]...)
+		} else if hasBase {
+			s.trims = extend(s.trims, datafile.Trimmed, block, block+1)
+		}
+		block++
 	}
 }
 

@@ -81,12 +81,21 @@ func (v *Volume) ReadAt(p []byte, off int64) (n int, err error) {
 }
 
 // WriteAt implements io.WriterAt. The data is durable after the next Commit, or
-// within seconds without one. A write that passes the end writes nothing.
+// within seconds without one. A write that passes the end writes nothing. A block
+// that the write leaves all zeros is unmapped, as by Trim, and takes no room.
 func (v *Volume) WriteAt(p []byte, off int64) (int, error) {
 	if v.ReadOnly() {
 		return 0, v.disk.named(ErrReadOnly)
 	}
 	return v.inPieces(p, off, v.disk.write)
+}
+
+// WriteAllocatedAt is WriteAt, except that blocks of zeros are stored like any others.
+func (v *Volume) WriteAllocatedAt(p []byte, off int64) (int, error) {
+	if v.ReadOnly() {
+		return 0, v.disk.named(ErrReadOnly)
+	}
+	return v.inPieces(p, off, func(p []byte, off int64, wait bool) error { return v.disk.writeData(p, off, 0, wait) })
 }
 
 func (v *Volume) inPieces(p []byte, off int64, do func(p []byte, off int64, wait bool) error) (n int, err error) {
@@ -131,8 +140,8 @@ func (v *Volume) try(p []byte, off int64, do func(d *disk, p []byte, off int64, 
 	return do(v.disk, p, off, false) == nil
 }
 
-// Trim makes a range read as zeros, and unmaps the whole blocks in it. Only a range
-// that starts or ends within a block can be refused for lack of space.
+// Trim makes a range read as zeros, and unmaps the blocks that are then all zeros.
+// Only a range that starts or ends within a block can be refused for lack of space.
 func (v *Volume) Trim(off, length int64) error {
 	if v.ReadOnly() {
 		return v.disk.named(ErrReadOnly)
@@ -143,7 +152,7 @@ func (v *Volume) Trim(off, length int64) error {
 	if err := v.await(1, 0); err != nil {
 		return err
 	}
-	return v.disk.named(v.disk.trim(off, length))
+	return v.disk.named(v.disk.trim(off, length, waiting))
 }
 
 // Commit makes every write and trim that has returned, on any handle, durable as

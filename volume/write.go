@@ -18,25 +18,37 @@ type edge struct {
 	from    dirindex.Location // where it was read
 }
 
-// mode says what a change may do.
+// mode is a set of things that a change may do.
 type mode int
 
 const (
-	atOnce    mode = iota // fail with errWouldWait rather than wait for the store
-	waiting               // wait
-	beyondEnd             // wait, and pass the end of the volume
+	waiting mode = 1 << iota // wait for the store, rather than fail with errWouldWait
+	pastEnd                  // pass the end of the volume
+	sparse                   // unmap the blocks to which it writes only zeros
+
+	beyondEnd = waiting | pastEnd
 )
 
 // errResized makes a change start again.
 var errResized = errors.New("the size keeps changing")
 
 func (d *disk) write(p []byte, off int64, wait bool) error {
-	how, n := atOnce, int64(len(p))
+	return d.writeData(p, off, countZeros(p, off), wait)
+}
+
+// writeData stores p as it is if zeroBytes is 0. Otherwise that is its result of countZeros,
+// for which it needs no room.
+func (d *disk) writeData(p []byte, off, zeroBytes int64, wait bool) (err error) {
+	how, n := mode(0), int64(len(p))
 	if wait {
 		how = waiting
 	}
-	err := d.admit(n, wait)
-	if err == nil {
+	if zeroBytes > 0 {
+		how |= sparse
+	}
+	if zeroBytes == n {
+		err = d.trim(off, n, how)
+	} else if err = d.admit(n-zeroBytes, wait); err == nil {
 		err = d.change(p, off, n, how)
 	}
 	if err == nil {
@@ -75,32 +87,39 @@ func (d *disk) admit(n int64, wait bool) error {
 }
 
 // trim claims room for the blocks that it covers in part, which have to be stored anew.
-func (d *disk) trim(off, length int64) error {
-	if end := off + length; off%BlockSize != 0 || (end%BlockSize != 0 && end != d.size.Load()) {
-		const most = 2 * BlockSize
+func (d *disk) trim(off, length int64, how mode) error {
+	const most = 2 * BlockSize
+	switch end := off + length; {
+	case off%BlockSize == 0 && (end%BlockSize == 0 || end == d.size.Load()):
+	case how&waiting == 0:
+		if err := d.admit(min(length, most), false); err != nil {
+			return err
+		}
+	default:
 		if err := d.compactor.Claim(most, true); err != nil {
 			return err
 		}
 		defer d.shared.pool.Release(most) // the cache's bytes are counted from then on
 	}
-	return d.change(nil, off, length, waiting)
+	return d.change(nil, off, length, how)
 }
 
 // change atomically writes p, or trims if p is nil, over a range that is not empty.
 func (d *disk) change(p []byte, off, length int64, how mode) error {
 	for attempt := 1; ; attempt++ {
 		size := d.size.Load()
-		if how != beyondEnd && length > size-off {
+		if how&pastEnd == 0 && length > size-off {
 			return outOfRange(off, length, size)
 		}
-		err := d.changeOnce(p, off, length, size, how != atOnce)
+		err := d.changeOnce(p, off, length, size, how)
 		if err == nil || (!errors.Is(err, errMoved) && !errors.Is(err, errResized)) || attempt == maxAttempts {
 			return err
 		}
 	}
 }
 
-func (d *disk) changeOnce(p []byte, off, length, size int64, wait bool) error {
+func (d *disk) changeOnce(p []byte, off, length, size int64, how mode) error {
+	wait := how&waiting != 0
 	first, end := blocksOf(off, length)
 	whole := blockRange{first, end}
 	edges := make([]edge, 0, 2)
@@ -145,27 +164,34 @@ func (d *disk) changeOnce(p []byte, off, length, size int64, wait bool) error {
 	d.changes++
 	d.rhythm.blocks += slots
 	for _, e := range edges {
-		d.changeEdge(e, p, off, length)
+		d.changeEdge(e, p, off, length, p == nil || how&sparse != 0)
 	}
-	if whole.first == whole.end {
-		return nil
-	}
-	if len(d.damaged) > 0 {
+	if len(d.damaged) > 0 && whole.first < whole.end {
 		d.damaged.remove(whole)
 	}
-	if p == nil {
+	switch {
+	case whole.first == whole.end:
+	case p == nil && how&sparse != 0:
+		d.unmap(whole)
+	case p == nil:
 		g.trim(whole)
-		return nil
+	case how&sparse != 0:
+		d.writeSparse(whole, p[offsetOf(whole.first)-off:])
+	default:
+		for block := whole.first; block < whole.end; block++ {
+			g.write(block, p[offsetOf(block)-off:])
+		}
 	}
-	for block := whole.first; block < whole.end; block++ {
-		page := g.writable(block)
-		clear(page[copy(page, p[offsetOf(block)-off:]):]) // the volume may end within the block
+	if g.empty() { // nothing changed, so no drain would give the memory back
+		d.shared.slabs.give(g.slabs)
+		g.slabs = nil
 	}
 	return nil
 }
 
-// changeEdge merges a change with the rest of a block. The caller holds mu.
-func (d *disk) changeEdge(e edge, p []byte, off, length int64) {
+// changeEdge merges a change with the rest of a block. If unmapZeros is set, it unmaps
+// a block that is then all zeros. The caller holds mu.
+func (d *disk) changeEdge(e edge, p []byte, off, length int64, unmapZeros bool) {
 	old, changed := d.cached(e.block)
 	if _, stored := d.index.Get(e.block); !changed && stored > 0 {
 		old = e.fetched
@@ -181,6 +207,9 @@ func (d *disk) changeEdge(e edge, p []byte, off, length int64) {
 		clear(part)
 	} else {
 		copy(part, p[max(start-off, 0):])
+	}
+	if unmapZeros && isZero(page) {
+		d.active.trim(blockRange{e.block, e.block + 1})
 	}
 }
 

@@ -79,13 +79,22 @@ func (c *conn) inquire(r *request, b *buffer) {
 	c.send(c.appendStatus(nil, r, err))
 }
 
+// sparseDevice is a Device whose WriteAt leaves holes for zeros, which NO_HOLE forbids.
+type sparseDevice interface {
+	WriteAllocatedAt(p []byte, off int64) (int, error)
+}
+
 func (c *conn) zero(r *request) (err error) {
 	if r.flags&flagNoHole == 0 {
 		return c.device.Trim(r.offset, r.length)
 	}
+	write := c.device.WriteAt
+	if device, ok := c.device.(sparseDevice); ok {
+		write = device.WriteAllocatedAt
+	}
 	for off, end := r.offset, r.offset+r.length; off < end && err == nil; off += int64(len(zeros)) {
 		if err = c.alive.Err(); err == nil {
-			_, err = c.device.WriteAt(zeros[:min(end-off, int64(len(zeros)))], off)
+			_, err = write(zeros[:min(end-off, int64(len(zeros)))], off)
 		}
 	}
 	return err
