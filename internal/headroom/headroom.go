@@ -1,5 +1,5 @@
 // Package headroom keeps a server's memory near what is live, by setting how much
-// garbage may gather between two collections.
+// garbage may gather between two collections, and finds out how much it may use.
 package headroom
 
 import (

@@ -2,6 +2,7 @@ package headroom
 
 import (
 	"runtime"
+	"runtime/debug"
 	"runtime/metrics"
 	"testing"
 	"time"
@@ -33,4 +34,21 @@ func TestKeepFollowsTheHeap(t *testing.T) {
 	await(leastPercent)
 	runtime.KeepAlive(cache)
 	await(400)
+}
+
+func TestLimitFollowsGOMEMLIMIT(t *testing.T) {
+	const set = 48 << 20
+	t.Setenv("GOMEMLIMIT", "48MiB")
+	defer debug.SetMemoryLimit(debug.SetMemoryLimit(set)) // as the runtime does when it starts
+	if got, _ := Limit(); got != set || debug.SetMemoryLimit(-1) != set {
+		t.Errorf("the limit is %d, and the runtime's %d", got, debug.SetMemoryLimit(-1))
+	}
+}
+
+func TestRuntimeLimit(t *testing.T) {
+	for cgroup, want := range map[int64]int64{32 << 20: 16 << 20, 128 << 20: 96 << 20, 10 << 30: 9 << 30} {
+		if got := runtimeLimit(cgroup); got != want {
+			t.Errorf("under %d bytes: %d, want %d", cgroup, got, want)
+		}
+	}
 }
