@@ -10,7 +10,9 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/varve-storage/varve/internal/store/mem"
@@ -167,5 +169,80 @@ func TestSalvageCopiesWhatIsLeftAndChangesNothing(t *testing.T) {
 		for _, path := range files("*.manifest") {
 			must(t, os.Remove(path))
 		}
+	}
+}
+
+// scrubbing has a catalog scrub all the time, at that many bytes a second.
+func scrubbing(rate int64) func(*shared) {
+	return func(s *shared) { s.tick, s.scrubInterval, s.scrubRate = time.Second, time.Second, rate }
+}
+
+func TestAScrubGoesOnAfterACloseARestoreAndAKill(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := mem.New(1)
+		c := open(t, s)
+		write(t, create(t, c, "v", 40*BlockSize), append(fill(1, BlockSize), fill(2, 39*BlockSize)...), 0)
+		snap(t, c, "v@a")
+		closeCatalog(t, c)
+		s = s.Kill()
+		spoil(s, 1)
+		for run := 0; ; run++ {
+			c = open(t, s, scrubbing(BlockSize))
+			time.Sleep(4 * time.Second)
+			must(t, c.Restore("v@a", true))
+			time.Sleep(4 * time.Second)
+			got, killed := info(t, c, "v"), s.Kill()
+			if closeCatalog(t, c); !got.LastCheck.Time.IsZero() {
+				if first := []Range{{0, BlockSize}}; run < 4 || !reflect.DeepEqual(got.LastCheck.Damaged, []Damage{{"v", first}, {"v@a", first}}) {
+					t.Fatalf("run %d: %+v", run, got.LastCheck)
+				}
+				return
+			} else if run == 12 {
+				t.Fatal("the pass does not end")
+			}
+			if s = s.Kill(); run%2 == 0 {
+				s = killed
+			}
+		}
+	})
+}
+
+func TestAVolumeFromTheFutureIsScrubbedWithItsOpenFile(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, weekly := mem.New(1), func(s *shared) { s.tick = time.Second }
+		c := open(t, s)
+		ahead := time.Now().AddDate(1, 0, 0)
+		must(t, create(t, c, "v", BlockSize).disk.editMeta(func(m *meta) error { m.Created, m.Scrubbed = ahead, ahead; return nil }))
+		closeCatalog(t, c)
+		s = s.Kill()
+		c = open(t, s, weekly)
+		defer closeCatalog(t, c)
+		v := attach(t, c, "v")
+		write(t, v, fill(1, BlockSize), 0)
+		drain(t, v)
+		spoil(s, 1)
+		time.Sleep(time.Minute)
+		if got := info(t, c, "v").LastCheck; got.Time.After(time.Now()) || len(got.Damaged) != 1 {
+			t.Fatalf("%+v", got)
+		}
+	})
+}
+
+func TestACloneThatIsDeletedDuringItsCheckIsNotCalledDamaged(t *testing.T) {
+	c := open(t, mem.New(1), tiny)
+	defer closeCatalog(t, c)
+	v := create(t, c, "v", 200*BlockSize)
+	write(t, v, fill(1, 200*BlockSize), 0)
+	snap(t, c, "v@a")
+	must(t, errors.Join(v.Close(), c.Clone("v@a", "w")))
+	var once sync.Once
+	report, err := c.Check(t.Context(), "w", func(_, _ int64) {
+		once.Do(func() {
+			must(t, errors.Join(c.Delete("w"), c.Delete("v")))
+			c.tidyOnce(true)
+		})
+	})
+	if !errors.Is(err, ErrClosed) {
+		t.Fatalf("%+v, %v", report, err)
 	}
 }

@@ -2,6 +2,7 @@ package objstore
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"testing"
@@ -108,6 +109,36 @@ func TestAUsersBytesAreCountedAcrossServers(t *testing.T) {
 		time.Sleep(time.Minute)
 		if got, err := two.LiveBytesOf(background, "ann"); err != nil || got != 120 {
 			t.Fatalf("got %d and %v, want 120", got, err)
+		}
+	})
+}
+
+func TestABucketsScrubGoesOnAfterACloseAndAKill(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := mem.New(1)
+		options := Options{ScrubInterval: time.Second, ScrubRate: 1024, pieceBytes: tinyPieceBytes}
+		c := open(t, s, Options{pieceBytes: tinyPieceBytes})
+		b := create(t, c, BucketInfo{Name: "b"})
+		put(t, b, "early", noise(1, 100))
+		put(t, b, "long", noise(2, 60_000))
+		must(t, c.Close())
+		flip(t, s, noise(1, 100))
+		for run := 0; ; run++ {
+			c = open(t, s, options)
+			time.Sleep(10 * time.Second)
+			status, err := c.Status(background, "b")
+			killed := s.Kill()
+			if must(t, errors.Join(err, c.Close())); !status.LastCheck.Time.IsZero() {
+				if got := fmt.Sprint(status.LastCheck.Damaged); run < 5 || got != `["early"]` {
+					t.Fatalf("run %d: got %s", run, got)
+				}
+				return
+			} else if run == 15 {
+				t.Fatal("the pass does not end")
+			}
+			if run%2 == 0 {
+				s = killed
+			}
 		}
 	})
 }

@@ -58,8 +58,8 @@ func (s *Scrubber) Run(ctx context.Context) {
 	watcher.Go(func() { s.watch(ctx) })
 
 	// Half of the bytes go to the set that has waited longest, so that each is reached. The
-	// other half go to the one that has waited longest for its size, so that small sets are
-	// not held up by a huge one. Neither choice needs anything that a restart would lose.
+	// other half go to whichever of the rest has waited longest for its size, so that small
+	// sets are not held up by huge ones. Neither choice needs anything that a restart loses.
 	var lead int64 // of the first half over the second
 	next := time.Now().Add(s.config.Tick / stepsPerSecond)
 	for sleep(ctx, time.Until(next)) {
@@ -83,26 +83,28 @@ func (s *Scrubber) Run(ctx context.Context) {
 	}
 }
 
-// choose returns two of the jobs that are due, which may be the same, or nil if none is.
+// choose returns two of the jobs that are due, or the only one twice, or nil if none is.
 func (s *Scrubber) choose(now time.Time) (oldest, quickest *Job) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	for j := range s.jobs {
+		if !now.Before(j.due) && (oldest == nil || cmp.Or(j.Last.Compare(oldest.Last), cmp.Compare(j.Name, oldest.Name)) < 0) {
+			oldest = j
+		}
+	}
 	var best float64
 	for j := range s.jobs {
-		if now.Before(j.due) {
+		if now.Before(j.due) || j == oldest {
 			continue
 		}
 		if j.remainingBytes < 0 {
 			j.remainingBytes = j.Set.UnscrubbedBytes()
 		}
-		if oldest == nil || cmp.Or(j.Last.Compare(oldest.Last), cmp.Compare(j.Name, oldest.Name)) < 0 {
-			oldest = j
-		}
 		if score := now.Sub(j.began).Seconds() / float64(j.remainingBytes+1); quickest == nil || score > best {
 			quickest, best = j, score
 		}
 	}
-	return oldest, quickest
+	return oldest, cmp.Or(quickest, oldest)
 }
 
 func (s *Scrubber) allJobs() []*Job {
