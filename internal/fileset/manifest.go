@@ -30,8 +30,7 @@ type manifest struct {
 	// Removed names files that were listed once and may still exist.
 	Removed []string `json:"removed,omitempty"`
 	Terms   []term   `json:"terms,omitempty"`
-	// Scrub is the pass that is under way, or the last one if that found data damaged.
-	Scrub *Pass `json:"scrub,omitempty"`
+	Scrub   Scrub    `json:"scrub,omitzero"`
 }
 
 func (m *manifest) storedBytes() (total int64) {

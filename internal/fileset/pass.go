@@ -58,32 +58,39 @@ func (p *Pass) clone() *Pass {
 	return &c
 }
 
-// Pass returns what SetPass was last given, or what the manifest had. It may be nil.
-func (s *Set) Pass() *Pass {
+// Scrub is what a manifest keeps for the scrub. The passes are never changed in place.
+type Scrub struct {
+	// Current, unless nil, is under way.
+	Current *Pass `json:"current,omitempty"`
+	// Damaged is the last whole pass, if that found data damaged.
+	Damaged *Pass `json:"damaged,omitempty"`
+}
+
+// Scrub returns what SetScrub was last given, or what the manifest had.
+func (s *Set) Scrub() Scrub {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.manifest.Scrub
 }
 
-// SetPass has the next manifest carry a pass, which must not change afterwards, or none
-// if that is nil. It writes nothing.
-func (s *Set) SetPass(p *Pass) {
+// SetScrub has the next manifest carry the passes. It writes nothing.
+func (s *Set) SetScrub(passes Scrub) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.manifest.Scrub = p
+	s.manifest.Scrub = passes
 }
 
-// UnscrubbedBytes returns what that pass has yet to verify, or else what a new one would.
+// UnscrubbedBytes returns what the current pass has yet to verify, or else what a new one would.
 func (s *Set) UnscrubbedBytes() int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if p := s.manifest.Scrub; p != nil {
+	if p := s.manifest.Scrub.Current; p != nil {
 		return p.remainingBytes(s.manifest.Files)
 	}
 	return s.manifest.storedBytes()
 }
 
-// Checkpoint writes a manifest even if no commit needs one. That records the pass, and
+// Checkpoint writes a manifest even if no commit needs one. That records the passes, and
 // how long the files are that are being appended to.
 func (s *Set) Checkpoint() error {
 	s.change(func() {})

@@ -58,10 +58,15 @@ type Job struct {
 	closed  bool
 	run     *run // nil between passes
 	unsaved bool // the pass has got further than the last checkpoint says
+	// recall is set until the report of damage from before the set was opened has been made
+	// again. That comes before any other pass, and reads only the damaged ranges.
+	recall bool
 }
 
-// run is a pass as far as this process makes it. Only Scrubber.Run uses its fields.
+// run is a pass as far as this process makes it. Only Scrubber.Run uses its fields, but
+// for whole, which the job's mu guards.
 type run struct {
+	whole           *fileset.Pass // nil until it has ended
 	checker         *fileset.Checker
 	flaws           []fileset.Flaw
 	began, nextSave time.Time
@@ -70,11 +75,15 @@ type run struct {
 // Add has a target scrubbed from its next due time, or at once if its manifest has a pass.
 // The job is to be closed before the set is.
 func (s *Scrubber) Add(t Target) *Job {
-	j := &Job{Target: t, scrubber: s}
+	stored := t.Set.Scrub()
+	j := &Job{Target: t, scrubber: s, recall: stored.Damaged != nil}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if j.schedule(t.Last); t.Set.Pass() != nil {
+	if j.schedule(t.Last); stored != (fileset.Scrub{}) {
 		j.due = time.Now()
+	}
+	if j.recall {
+		j.remainingBytes = 0
 	}
 	s.jobs[j] = struct{}{}
 	return j
@@ -101,11 +110,16 @@ func (j *Job) Checked(pass *fileset.Pass, sound bool, record func()) {
 	if j.closed {
 		return
 	}
-	if j.run, j.unsaved = nil, !sound; sound {
-		j.Set.SetPass(nil)
-	} else {
-		j.Set.SetPass(pass)
+	var next fileset.Scrub
+	recalled := j.recall && j.run != nil && j.run.whole == pass
+	if recalled { // it is older than the one under way
+		next.Current = j.Set.Scrub().Current
 	}
+	if !sound {
+		next.Damaged = pass
+	}
+	j.Set.SetScrub(next)
+	j.run, j.recall, j.unsaved = nil, false, !sound && !recalled
 	record()
 	j.checkpoint()
 
@@ -113,7 +127,9 @@ func (j *Job) Checked(pass *fileset.Pass, sound bool, record func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	j.schedule(pass.Started)
-	if rested := time.Now().Add(s.config.Tick); j.due.Before(rested) {
+	if rested := time.Now().Add(s.config.Tick); next.Current != nil {
+		j.due = time.Now()
+	} else if j.due.Before(rested) {
 		j.due = rested
 	}
 }
@@ -180,7 +196,10 @@ func (j *Job) current() *run {
 	if j.closed {
 		return nil
 	}
-	resumed := j.Set.Pass()
+	resumed := j.Set.Scrub().Current
+	if j.recall {
+		resumed = j.Set.Scrub().Damaged
+	}
 	j.run, r.checker = r, fileset.NewChecker(j.Dir, resumed)
 	// A pass reads only as far as the manifest vouches for.
 	if r.flaws != nil || (resumed == nil && slices.ContainsFunc(j.Set.Files(), func(f fileset.Info) bool { return f.Open })) {
@@ -197,10 +216,13 @@ func (j *Job) advance(r *run, step fileset.Step) bool {
 	if j.run != r {
 		return false
 	}
-	if step.Bytes == 0 && step.Suspect == "" {
+	if step.Findings != nil {
+		r.whole = step.Findings.Pass
+	}
+	if j.recall || (step.Bytes == 0 && step.Suspect == "") {
 		return true
 	}
-	j.Set.SetPass(r.checker.Pass())
+	j.Set.SetScrub(fileset.Scrub{Current: r.checker.Pass(), Damaged: j.Set.Scrub().Damaged})
 	if j.unsaved = true; step.Suspect != "" {
 		j.Logger.Warn("the scrub has found something wrong with a file; its report will say what that costs", "file", step.Suspect)
 	}

@@ -64,8 +64,27 @@ func TestARestartKeepsAReportOfDamageUntilThatIsMended(t *testing.T) {
 				t.Fatalf("got %+v from %d bytes, want %d damaged", found, s.scrubbed.Load(), damaged)
 			}
 		}
-		if pass := s.jobs["a"].Set.Pass(); pass != nil {
+		if pass := s.jobs["a"].Set.Scrub(); pass != (fileset.Scrub{}) {
 			t.Errorf("a sound pass stays in the manifest: %+v", pass)
+		}
+	})
+}
+
+func TestARestartInTheNextPassKeepsBothTheReportAndThePosition(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		memory := mem.New(1)
+		fill(t, memory, "a", time.Now().Add(-day), 100)
+		flip(memory, 90)
+		s := start(t, memory, time.Hour)
+		time.Sleep(time.Hour + time.Minute)
+		s = start(t, s.stop(), time.Hour)
+		time.Sleep(5 * time.Second)
+		if found := s.passes("a"); len(found) != 1 || len(found[0].Damaged) != 1 {
+			t.Fatalf("got %+v", found)
+		}
+		time.Sleep(time.Minute)
+		if found := s.passes("a"); len(found) != 2 || len(found[1].Damaged) != 1 || found[1].Pass.Started.Sub(found[0].Pass.Started) < time.Hour {
+			t.Fatalf("got %+v", found)
 		}
 	})
 }
@@ -152,7 +171,7 @@ func TestAPassThatBeganInTheFutureEndsInThePresent(t *testing.T) {
 		memory := mem.New(1)
 		fill(t, memory, "a", time.Now(), 10)
 		s := start(t, memory, 0)
-		s.jobs["a"].Set.SetPass(&fileset.Pass{Started: time.Now().Add(1000 * day)})
+		s.jobs["a"].Set.SetScrub(fileset.Scrub{Current: &fileset.Pass{Started: time.Now().Add(1000 * day)}})
 		must(t, s.jobs["a"].Set.Checkpoint())
 		s = start(t, s.stop(), day)
 		time.Sleep(time.Hour)
