@@ -15,6 +15,10 @@ import (
 
 const maxBannerVolumes = 8
 
+// clientTimeoutSeconds is nbd-client's -timeout. Without one, Linux waits for ever for the
+// replies of a server that was killed. It is as long as the server waits for HDFS.
+const clientTimeoutSeconds = 90
+
 // banner is what a server prints once it is ready. Its commands are for this
 // machine and the first NBD address.
 func banner(nbdAddrs []net.Addr, s3Addr, httpAddr net.Addr, volumes []volume.Info, isRoot, secure bool) string {
@@ -43,7 +47,7 @@ func banner(nbdAddrs []net.Addr, s3Addr, httpAddr net.Addr, volumes []volume.Inf
 		}
 		lines = append(lines, "",
 			fmt.Sprintf("Volume %s (%s): attach it with this command, or give its URI to QEMU", v.Name, bytesize.Format(v.SizeBytes)),
-			fmt.Sprintf("  %smodprobe nbd && %[1]snbd-client %s /dev/nbd%d -N %s", sudo, target, i, shellQuote(v.Name)),
+			fmt.Sprintf("  %smodprobe nbd && %[1]snbd-client %s /dev/nbd%d -N %s -timeout %d", sudo, target, i, shellQuote(v.Name), clientTimeoutSeconds),
 			"  "+shellQuote(uri))
 	}
 	if len(volumes) == 0 {

@@ -27,7 +27,7 @@ func TestBannerCanBePasted(t *testing.T) {
 		{&net.UnixAddr{Net: "unix", Name: "/it's a&b+$c"}, `-unix '/it'\''s a&b+$c'`, "'nbd+unix:///a?socket=/it%27s%20a%26b%2B%24c'"},
 	} {
 		got := banner([]net.Addr{test.addr}, tcpAddr("127.0.0.1:3"), tcpAddr("127.0.0.1:2"), []volume.Info{{Name: "a"}}, false, false)
-		want := "\n  sudo modprobe nbd && sudo nbd-client " + test.command + " /dev/nbd0 -N a\n  " + test.uri + "\n"
+		want := "\n  sudo modprobe nbd && sudo nbd-client " + test.command + " /dev/nbd0 -N a -timeout 90\n  " + test.uri + "\n"
 		if !strings.HasSuffix(got, want) {
 			t.Errorf("got:\n%s\nwant it to end with:%s", got, want)
 		}
