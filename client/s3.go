@@ -13,6 +13,8 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws/ratelimit"
 	"github.com/aws/aws-sdk-go-v2/aws/retry"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
+
+	"github.com/varve-storage/varve/internal/tcpwatch"
 )
 
 const (
@@ -73,7 +75,7 @@ func (c *Client) s3Client(ctx context.Context) (*s3.Client, error) {
 }
 
 func dialWatched(ctx context.Context, network, address string) (net.Conn, error) {
-	conn, err := (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, network, address)
+	conn, err := tcpwatch.Dial(ctx, network, address, dialTimeout)
 	if err != nil {
 		return nil, err
 	}

@@ -27,6 +27,7 @@ import (
 	"github.com/varve-storage/varve/internal/quota"
 	"github.com/varve-storage/varve/internal/s3api"
 	"github.com/varve-storage/varve/internal/scrub"
+	"github.com/varve-storage/varve/internal/tcpwatch"
 	"github.com/varve-storage/varve/internal/users"
 	"github.com/varve-storage/varve/volume"
 )
@@ -236,7 +237,7 @@ func (s *server) serve(ctx context.Context, stdout io.Writer) (err error) {
 }
 
 func (s *server) web(l net.Listener) net.Listener {
-	if l = netutil.LimitListener(l, maxWebConnections); s.configs.web != nil {
+	if l = netutil.LimitListener(tcpwatch.Listener(l), maxWebConnections); s.configs.web != nil {
 		return tls.NewListener(l, s.configs.web)
 	}
 	return l

@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/cluster"
+	"github.com/varve-storage/varve/internal/tcpwatch"
 )
 
 const (
@@ -37,15 +38,18 @@ func (a *api) scheme() string {
 }
 
 func peerTransport(config *tls.Config) *http.Transport {
+	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
+		return tcpwatch.Dial(ctx, network, address, peerTimeout)
+	}
 	// A kept connection to a server that has died would hide that nothing was sent.
-	return &http.Transport{DialContext: (&net.Dialer{Timeout: peerTimeout}).DialContext, DisableKeepAlives: true, TLSClientConfig: config}
+	return &http.Transport{DialContext: dial, DisableKeepAlives: true, TLSClientConfig: config}
 }
 
 // anywhere answers with a handler's error, unless that is that another server owns
 // what the request is about: then that server answers. A streamed body is not buffered.
 func (a *api) anywhere(h handler, streamed bool) http.HandlerFunc {
 	return func(raw http.ResponseWriter, in *http.Request) {
-		w, r := stallWriter{raw}, in.WithContext(in.Context()) // a copy, whose body may be replaced
+		w, r := newStallWriter(raw, in), in.WithContext(in.Context()) // a copy, whose body may be replaced
 		var body func() io.Reader
 		if streamed {
 			// Neither a handler that sends the request on nor a failed dial reads any of it.

@@ -7,14 +7,28 @@ import (
 	"time"
 )
 
-// stallWriter gives each write stallTimeout, which bounds an answer's stalls and not its
+// passedOnPatience is how many times as long a server that passes an answer on is waited for.
+// It watches the client itself, and while that is slow it reads in bursts that are far apart.
+const passedOnPatience = 10
+
+// stallWriter gives each write its own deadline, which bounds an answer's stalls and not its
 // length. Only a closed connection refuses a deadline.
-type stallWriter struct{ http.ResponseWriter }
+type stallWriter struct {
+	http.ResponseWriter
+	timeout time.Duration
+}
+
+func newStallWriter(w http.ResponseWriter, r *http.Request) stallWriter {
+	if passedOn(r) {
+		return stallWriter{w, passedOnPatience * stallTimeout}
+	}
+	return stallWriter{w, stallTimeout}
+}
 
 func (w stallWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
 func (w stallWriter) extend() {
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(stallTimeout))
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(w.timeout))
 }
 
 func (w stallWriter) WriteHeader(status int) {

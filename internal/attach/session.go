@@ -10,11 +10,12 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/attach/nbdclient"
+	"github.com/varve-storage/varve/internal/tcpwatch"
 )
 
 const (
 	dialTimeout = 5 * time.Second
-	// silenceTimeout is how long a TCP peer may acknowledge nothing.
+	// silenceTimeout is how long a TCP peer may answer nothing. One that only does not read is waited for.
 	silenceTimeout = 30 * time.Second
 	epochPrefix    = "varve-epoch="
 )
@@ -48,8 +49,8 @@ func (o Options) dial(ctx context.Context, address string) (net.Conn, *tls.Confi
 	if secure != nil {
 		secure.ServerName, _, _ = net.SplitHostPort(address) // the dialer reports a bad one
 	}
-	dialer.Control = limitSilence
 	socket, err := dialer.DialContext(ctx, "tcp", address)
+	tcpwatch.CloseIfVanished(socket, silenceTimeout)
 	return socket, secure, err
 }
 

@@ -2,17 +2,9 @@ package attach
 
 import (
 	"os"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 )
-
-func limitSilence(_, _ string, socket syscall.RawConn) error {
-	return socket.Control(func(fd uintptr) {
-		// Without it a dead peer is noticed only later.
-		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(silenceTimeout.Milliseconds()))
-	})
-}
 
 // markFlusher tells the kernel that this thread, and what it starts, must not be made to
 // wait for writeback when it needs memory. Kernels before 5.6 cannot be told.

@@ -2,13 +2,9 @@
 
 package attach
 
-import (
-	"errors"
-	"syscall"
-)
+import "errors"
 
-func limitSilence(_, _ string, _ syscall.RawConn) error { return nil }
-func markFlusher()                                      {}
-func avoidOOMKiller()                                   {}
-func hasDriver() bool                                   { return false }
-func resizeDevice(string, int64) error                  { return errors.ErrUnsupported }
+func markFlusher()                     {}
+func avoidOOMKiller()                  {}
+func hasDriver() bool                  { return false }
+func resizeDevice(string, int64) error { return errors.ErrUnsupported }

@@ -7,6 +7,8 @@ import (
 	"net"
 	"net/http"
 	"time"
+
+	"github.com/varve-storage/varve/internal/tcpwatch"
 )
 
 const (
@@ -27,10 +29,9 @@ func newPeerTransport(secure *tls.Config) *http.Transport {
 	if secure = secure.Clone(); secure != nil {
 		secure.NextProtos = []string{"http/1.1"}
 	}
-	dialer := &net.Dialer{Timeout: peerDialTimeout}
 	return &http.Transport{
 		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
-			conn, err := dialer.DialContext(ctx, network, address)
+			conn, err := tcpwatch.Dial(ctx, network, address, peerDialTimeout)
 			if err != nil {
 				return nil, err
 			}

@@ -10,11 +10,15 @@ import (
 )
 
 // A client must move this much within each StallTimeout that it is waited for,
-// so a trickle cannot hold a request open.
+// so a trickle cannot hold a request open. A connection from tcpwatch is content with less.
 const (
 	readProgressBytes  = 16 << 10
 	writeProgressBytes = 256 << 10
 )
+
+// forwardedPatience is how many times as long a server that passes a reply on is waited for.
+// It watches the client itself, and while that is slow it reads in bursts that are far apart.
+const forwardedPatience = 10
 
 const lingerTimeout = 5 * time.Second
 
@@ -23,6 +27,9 @@ const lingerTimeout = 5 * time.Second
 func (r *request) watchForStalls(w http.ResponseWriter) {
 	control := http.NewResponseController(w)
 	r.out = stallWriter{ResponseWriter: w, control: control, timeout: r.StallTimeout}
+	if r.hasHeader(headerForwarded) {
+		r.out.timeout *= forwardedPatience
+	}
 	r.body = stallReader{source: r.in.Body, setDeadline: control.SetReadDeadline, timeout: r.StallTimeout}
 	if r.in.ContentLength == 0 {
 		r.body.err = io.EOF
