@@ -2,7 +2,6 @@ package objstore
 
 import (
 	"errors"
-	"time"
 
 	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
@@ -24,7 +23,7 @@ type transaction struct {
 }
 
 func (b *Bucket) begin(withRecords bool) *transaction {
-	tx := &transaction{bucket: b, batch: datafile.Batch{Time: time.Now()}}
+	tx := &transaction{bucket: b, batch: datafile.Batch{Time: b.upkeep.clock.now()}}
 	if withRecords {
 		tx.index = b.index.Load().clone()
 	}

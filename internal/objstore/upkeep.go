@@ -19,6 +19,8 @@ type upkeep struct {
 	touched  atomic.Pointer[time.Time] // the last time that anything may have died
 	unnudged atomic.Int64              // bytes committed since the compactor was nudged
 
+	clock bucketClock
+
 	busy    atomic.Bool // is set during a visit, and guards visited
 	visited time.Time
 }
@@ -83,7 +85,7 @@ func (b *Bucket) visit(ctx context.Context) {
 	if b.upkeep.visited = time.Now(); b.usable(ctx) != nil {
 		return
 	}
-	err := b.expireUploads(ctx, time.Now().Add(-b.catalog.options.UploadExpiry).UnixNano())
+	err := b.expireUploads(ctx, b.upkeep.clock.past(b.catalog.options.UploadExpiry))
 	if last := b.upkeep.written.Load(); last != nil && time.Since(*last) >= b.catalog.pool.QuietTime {
 		b.upkeep.written.CompareAndSwap(last, nil)
 		b.finishFiles()
@@ -97,15 +99,18 @@ func (b *Bucket) visit(ctx context.Context) {
 	b.compactor.Nudge()
 }
 
-// expireUploads drops, in one batch, uploads that have had no new part after limit.
+// expireUploads drops, in one batch, uploads that have had no new part after limit,
+// leaving aside parts that a wrong clock put in the future long ago.
 // What does not fit is left for the next visit.
 func (b *Bucket) expireUploads(ctx context.Context, limit int64) error {
 	expired := func(x *index, upload *record) bool {
-		if upload.modified > limit || x.current(upload) == nil {
+		future := b.upkeep.clock.future(b.catalog.options.UploadExpiry)
+		recent := func(r *record) bool { return r.modified > limit && r.modified <= future }
+		if recent(upload) || x.current(upload) == nil {
 			return false
 		}
 		for _, part := range x.partsOf(upload) {
-			if part.modified > limit {
+			if recent(part) {
 				return false
 			}
 		}
