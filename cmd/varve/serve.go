@@ -47,6 +47,7 @@ type server struct {
 	serveFlags
 
 	logger       *slog.Logger
+	bufferBytes  int64 // bounds NBD's payloads, and S3's uploads
 	configs      tlsConfigs
 	keys         credentials.Pair
 	nbdListeners []net.Listener
@@ -78,6 +79,11 @@ func serveCommand() *cobra.Command {
 			signal.Ignore(syscall.SIGPIPE)
 			headroom.Keep()
 			s.logger = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
+			limitBytes, err := headroom.Limit()
+			if err != nil {
+				s.logger.Warn("cannot tell whether memory is limited; if it is, set GOMEMLIMIT", "error", err)
+			}
+			s.fitMemory(cmd.Flags(), limitBytes)
 			return s.run(ctx, cmd.OutOrStdout())
 		}),
 	}
@@ -117,7 +123,7 @@ func (s *server) run(ctx context.Context, stdout io.Writer) (err error) {
 	}
 	s.scrubber = pool.Scrubber
 	s.buckets, err = objstore.Open(s.node, objstore.Options{
-		Logger: s.logger, Pool: pool, UploadExpiry: time.Duration(s.uploadExpiry),
+		Logger: s.logger, Pool: pool, UploadExpiry: time.Duration(s.uploadExpiry), BufferBytes: s.bufferBytes,
 	})
 	if err == nil {
 		if err = s.createVolumes(); err == nil {
@@ -195,6 +201,7 @@ func (s *server) serve(ctx context.Context, stdout io.Writer) (err error) {
 	quotas := &quota.Keeper{User: registry.Find, Volumes: s.catalog.List, ObjectBytes: s.buckets.LiveBytesOf}
 	disks := exports{s.catalog, registry}
 	nbdServer := nbd.NewServer(disks, s.logger)
+	nbdServer.LimitPayloads(s.bufferBytes)
 	nbdServer.UseTLS(s.configs.nbd)
 	go disks.dropDeletedUsers(ctx)
 	go registry.Scrub(ctx, time.Duration(s.scrubInterval))

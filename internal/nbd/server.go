@@ -105,6 +105,12 @@ func NewServer(exports Exports, logger *slog.Logger) *Server {
 	return s
 }
 
+// LimitPayloads lowers the memory that connections share for requests in flight. It is to be
+// called before Serve.
+func (s *Server) LimitPayloads(sizeBytes int64) {
+	s.budget = semaphore.NewWeighted(min(sizeBytes, maxServerBytes))
+}
+
 // Serve accepts connections until Shutdown, which closes l.
 func (s *Server) Serve(l net.Listener) error {
 	defer context.AfterFunc(s.stopping, func() { _ = l.Close() })()

@@ -37,7 +37,7 @@ type Catalog struct {
 	pool     *compaction.Pool
 	scrubber *scrub.Scrubber
 
-	filling, queued  *semaphore.Weighted // of maxFillingBytes and maxQueuedBytes
+	filling, queued  *semaphore.Weighted // of at most maxFillingBytes and maxQueuedBytes
 	counters         fileset.Counters
 	damaged, expired atomic.Int64
 	scrubbedBytes    atomic.Int64
@@ -60,7 +60,7 @@ func Open(node *cluster.Node, options Options) (*Catalog, error) {
 	}
 	c := &Catalog{
 		node: node, options: options, pool: options.Pool, slots: map[string]*slot{},
-		filling: semaphore.NewWeighted(maxFillingBytes), queued: semaphore.NewWeighted(maxQueuedBytes),
+		filling: semaphore.NewWeighted(options.BufferBytes), queued: semaphore.NewWeighted(min(options.BufferBytes/4, maxQueuedBytes)),
 	}
 	c.usage.turn = make(chan struct{}, 1)
 	c.usage.latest.Store(&usageReading{})

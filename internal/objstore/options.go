@@ -27,6 +27,9 @@ type Options struct {
 	// negative, and all together at ScrubRate bytes a second. A Pool with a Scrubber sets both.
 	ScrubInterval time.Duration
 	ScrubRate     int64
+	// BufferBytes lowers the bound on the content that writes hold while they wait for their
+	// clients. A quarter as much again may wait for the store.
+	BufferBytes int64
 	// Pool, unless nil, is shared with the store's volumes. It then sets the ratio,
 	// and its maker refreshes it.
 	Pool *compaction.Pool
@@ -40,6 +43,7 @@ func (o Options) withDefaults() (Options, error) {
 	o.UploadExpiry = cmp.Or(o.UploadExpiry, DefaultUploadExpiry)
 	o.ScrubInterval = cmp.Or(o.ScrubInterval, scrub.DefaultInterval)
 	o.ScrubRate = cmp.Or(o.ScrubRate, scrub.DefaultRate)
+	o.BufferBytes = min(cmp.Or(o.BufferBytes, maxFillingBytes), maxFillingBytes)
 	o.pieceBytes = cmp.Or(o.pieceBytes, defaultPieceBytes)
 	if inRange := o.CompactionRatio >= compaction.MinRatio && o.CompactionRatio <= compaction.MaxRatio; !inRange {
 		return o, fmt.Errorf("the compaction ratio is %v: choose one from %v to %v", o.CompactionRatio, compaction.MinRatio, compaction.MaxRatio)

@@ -1,0 +1,36 @@
+package main
+
+import (
+	"github.com/spf13/pflag"
+
+	"github.com/varve-storage/varve/internal/bytesize"
+	"github.com/varve-storage/varve/internal/headroom"
+	"github.com/varve-storage/varve/volume"
+)
+
+const (
+	// Each of the two caches, NBD's payloads and S3's uploads gets at most one of this many
+	// shares of the memory. The other half is for indexes, connections and garbage.
+	memoryShares = 8
+	// maxBufferBytes is the bound on payloads, and on uploads, where memory is plentiful.
+	maxBufferBytes = 256 << 20
+)
+
+// fitMemory sizes the buffers, and the caches that no flag has sized, for the memory that
+// the process may use.
+func (s *server) fitMemory(flags *pflag.FlagSet, limitBytes int64) {
+	share := max(limitBytes/memoryShares&^(1<<20-1), volume.MinWriteCacheBytes)
+	s.bufferBytes = min(share, maxBufferBytes)
+	reduced := false
+	for name, size := range map[string]*sizeFlag{"read-cache": &s.readCache, "write-cache": &s.writeCache} {
+		if !flags.Changed(name) && int64(*size) > share {
+			*size, reduced = sizeFlag(share), true
+		}
+	}
+	sizes := []any{"limit", bytesize.Format(limitBytes), "read_cache", s.readCache.String(), "write_cache", s.writeCache.String()}
+	if int64(s.readCache+s.writeCache)+2*s.bufferBytes+headroom.ReservedBytes > limitBytes {
+		s.logger.Warn("the caches leave too little of the memory limit, so the server may be killed: raise the limit, or lower --read-cache and --write-cache", sizes...)
+	} else if reduced {
+		s.logger.Info("the default caches are reduced to fit the memory limit", sizes...)
+	}
+}
