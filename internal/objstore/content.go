@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"math"
 	"sync/atomic"
 
 	"github.com/varve-storage/varve/internal/datafile"
@@ -15,26 +16,40 @@ import (
 // maxWindowBytes bounds what a section reads at once, unless one piece is larger.
 const maxWindowBytes = 1 << 20
 
-// content is the data of a record that it holds.
+// content is the data of a record. It holds the record, or else pins a range of it.
 type content struct {
-	ctx    context.Context
-	bucket *Bucket
-	record *record
-	closed atomic.Bool
+	ctx           context.Context
+	bucket        *Bucket
+	record        *record
+	begun, closed atomic.Bool
+
+	// The ledger's mu guards these.
+	holding bool   // the hold on the record is the content's to give up
+	pins    []*pin // in the order that they are read in
 }
 
 func (c *content) Section(offset, length int64) io.Reader {
 	s := &section{content: c, segments: c.record.segments(), offset: offset, left: length}
-	if offset < 0 || length < 0 || length > c.record.size-offset {
+	switch {
+	case offset < 0 || length < 0 || length > c.record.size-offset:
 		s.err = fmt.Errorf("%d bytes from offset %d are outside an object of %d", length, offset, c.record.size)
+	case c.begun.Swap(true):
+		s.err = errors.New("an object must be opened again to read a second section of it")
+	case c.record.size > maxUnpinnedPieces*c.bucket.pieceBytes:
+		c.pinRange(offset, length)
 	}
 	return s
 }
 
 func (c *content) Close() error {
-	if !c.closed.Swap(true) {
-		c.bucket.releaseRecord(c.record)
+	c.closed.Store(true)
+	l := c.bucket.ledger
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if c.unpinUpTo(math.MaxUint64); c.holding && l.dropRecord(c.record) {
+		c.bucket.touch()
 	}
+	c.holding = false
 	return nil
 }
 
@@ -111,7 +126,7 @@ func (s *section) fetch() error {
 	}
 	blob, size := s.segments[0].blob, s.segments[0].size
 	index, last := s.offset/b.pieceBytes, (min(s.offset+s.left, size)-1)/b.pieceBytes
-	e, ahead := b.ledger.locate(pieceAddress(blob, index), pieceAddress(blob, last))
+	e, ahead := s.locate(pieceAddress(blob, index), pieceAddress(blob, last))
 	if int64(e.length) != min(size-index*b.pieceBytes, b.pieceBytes) {
 		return b.failedRead(s.record, fmt.Errorf("%w: a piece is missing", datafile.ErrDamaged))
 	}
@@ -126,10 +141,12 @@ func (s *section) fetch() error {
 }
 
 // locate returns where a piece is, and how far a read of it should go to take in the
-// nearby pieces up to the address last.
-func (l *ledger) locate(address, last uint64) (e extent, ahead int64) {
+// nearby pieces up to the address last. The pieces before it are not read again.
+func (c *content) locate(address, last uint64) (e extent, ahead int64) {
+	l := c.bucket.ledger
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	c.unpinUpTo(address)
 	e, found := l.pieces.Get(address)
 	for ahead = e.end(); found && address < last; address++ {
 		next, found := l.pieces.Get(address + 1)

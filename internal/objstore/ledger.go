@@ -1,6 +1,7 @@
 package objstore
 
 import (
+	"slices"
 	"sync"
 
 	"github.com/tidwall/btree"
@@ -60,10 +61,11 @@ type ledger struct {
 	// shares counts the references to a record or a blob beyond the first, so most
 	// have no entry. The first is the index's, or that of the blob's writer.
 	shares map[uint64]int
+	pins   map[uint64][]*pin // by blob
 }
 
 func newLedger() *ledger {
-	return &ledger{files: map[*fileset.File]*file{}, shares: map[uint64]int{}}
+	return &ledger{files: map[*fileset.File]*file{}, shares: map[uint64]int{}, pins: map[uint64][]*pin{}}
 }
 
 func (l *ledger) file(f *fileset.File) *file {
@@ -128,18 +130,27 @@ func (l *ledger) dropBlob(blob uint64) (last bool) {
 	if !l.drop(blob) {
 		return false
 	}
+	for _, p := range l.pins[blob] {
+		p.orphaned = true
+	}
+	l.dropPieces(blob, pieceAddress(blob, 0), pieceAddress(blob+1, 0))
+	return true
+}
+
+// dropPieces ends those of a dead blob, from one address up to another, that no pin keeps.
+func (l *ledger) dropPieces(blob, from, to uint64) {
 	var addresses []uint64
-	l.pieces.Ascend(pieceAddress(blob, 0), func(address uint64, _ extent) bool {
-		if address>>pieceIndexBits == blob {
+	pins := l.pins[blob]
+	l.pieces.Ascend(from, func(address uint64, _ extent) bool {
+		if address < to && !slices.ContainsFunc(pins, func(p *pin) bool { return p.from <= address && address < p.to }) {
 			addresses = append(addresses, address)
 		}
-		return address>>pieceIndexBits == blob
+		return address < to
 	})
 	for _, address := range addresses {
 		e, _ := l.pieces.Delete(address)
 		e.file.liveBytes -= e.storedBytes()
 	}
-	return true
 }
 
 // releaseRecord gives up a reader's reference.

@@ -34,7 +34,7 @@ func (b *Bucket) Open(ctx context.Context, key string, version VersionID) (Objec
 		b.releaseRecord(r)
 		return object, nil, nil
 	}
-	return object, &content{ctx: ctx, bucket: b, record: r}, nil
+	return object, &content{ctx: ctx, bucket: b, record: r, holding: true}, nil
 }
 
 // hold finds a version, whose content then stays until releaseRecord.

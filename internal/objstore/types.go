@@ -132,7 +132,8 @@ type Object struct {
 type Content interface {
 	// Section streams length bytes from offset, which lie inside the object,
 	// in bounded memory. Damage is an error from Read, never wrong bytes.
-	// The reader may also be an io.WriterTo.
+	// The reader may also be an io.WriterTo. It is called once at most, so that the
+	// space of a removed version need be kept only for what is still to be read.
 	Section(offset, length int64) io.Reader
 	Close() error
 }
