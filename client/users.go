@@ -14,7 +14,7 @@ type UserSpec struct {
 
 // UserSettings are what can be changed about a user. A nil field is left as it is.
 type UserSettings struct {
-	// QuotaBytes bounds the sizes of the user's volumes, what their snapshots and history
+	// QuotaBytes bounds the sizes of the user's volumes, what their snapshots, history and clones
 	// keep, and their objects, together. 0 is no bound.
 	QuotaBytes *int64 `json:"quota_bytes,omitempty"`
 }
@@ -30,6 +30,8 @@ type User struct {
 	SecretKey  string    `json:"secret_key,omitempty"`
 	Created    time.Time `json:"created"`
 	QuotaBytes int64     `json:"quota_bytes"`
+	// UsedBytes is what counts towards the quota. Only Users gives it, and only if it can be found out.
+	UsedBytes *int64 `json:"used_bytes,omitempty"`
 }
 
 // AddUser durably makes a user with a random key pair.

@@ -67,6 +67,8 @@ type Volume struct {
 	BandwidthBytesPerSecond int64 `json:"bandwidth_bytes_per_second"`
 	SnapshotEverySeconds    int64 `json:"snapshot_every_seconds"`
 	SnapshotKeep            int   `json:"snapshot_keep"`
+	// QuotaWarning says how the owner's quota holds back its schedule or history, if it does.
+	QuotaWarning string `json:"quota_warning,omitempty"`
 	// Server is the ID of the one that serves it. While it has none, the figures are those last saved.
 	Server string `json:"server"`
 	// Clients has a name for each connection that has the volume attached.

@@ -11,7 +11,7 @@ import (
 )
 
 // A census waits this many times as long as the last one took: the first if it may
-// find dead blocks, and the second if only dead trims.
+// find dead blocks, and the second if only dead trims or blocks that are left to clones.
 const (
 	duePause    = 10
 	untidyPause = 200
@@ -19,12 +19,24 @@ const (
 
 // censusState says when to look for the dead records that writes alone do not reveal.
 type censusState struct {
-	due, untidy   bool
-	liveTrims     bool      // the last one left some
-	superseded    time.Time // when the oldest state of the history stopped being the latest; zero if it has not
-	ended         time.Time
-	took          time.Duration
+	due, untidy bool
+	liveTrims   bool      // the last one left some
+	superseded  time.Time // when the oldest state of the history stopped being the latest; zero if it has not
+	ended       time.Time
+	took        time.Duration
+	seq         uint64 // of the last batch that the last one saw
+	tally
+}
+
+// tally is what lasts from one census to the next.
+type tally struct {
+	counted       bool // the figures are not just those that were saved
 	historyBlocks uint64
+	// These are as in usage.
+	lentBytes int64
+	lent      map[uint64]int64
+	// historyFloorBytes is what the history may keep although its owner is over their quota.
+	historyFloorBytes int64
 }
 
 func (d *disk) keepsHistory() bool { return d.keptPossibly == snapshot.Open }
@@ -44,8 +56,12 @@ func (d *disk) censusDue() bool {
 	h.Window += h.Window / 16 // so that one census lets many states go
 	expired := h.Window > 0 && !s.superseded.IsZero() && d.clock.timeline.WindowStart(h, now).After(s.superseded)
 	pause := time.Since(s.ended)
-	return ((s.due || expired) && pause >= duePause*s.took) || (s.untidy && pause >= untidyPause*s.took)
+	return ((s.due || expired) && pause >= duePause*s.took) || (pause >= untidyPause*s.took && (s.untidy || d.mayHaveLentMore()))
 }
+
+// mayHaveLentMore reports whether writes since the last census may have left blocks to
+// clones and exports alone. The caller holds mu.
+func (d *disk) mayHaveLentMore() bool { return d.drain.seq != d.census.seq && len(d.meta.Lent()) > 0 }
 
 // drained returns the batches that the index has seen, in order. No file may be
 // replaced meanwhile.
@@ -68,7 +84,7 @@ func (d *disk) drained() (stored []fileset.Stored, batches []datafile.Summary, e
 func (d *disk) takeCensus(ctx context.Context) (lineage snapshot.Lineage, found snapshot.Census, err error) {
 	start := time.Now()
 	d.mu.Lock()
-	d.census = censusState{historyBlocks: d.census.historyBlocks}
+	d.census = censusState{seq: d.drain.seq, tally: d.census.tally}
 	counted := d.census.historyBlocks
 	d.mu.Unlock()
 	var next time.Time
@@ -81,6 +97,13 @@ func (d *disk) takeCensus(ctx context.Context) (lineage snapshot.Lineage, found 
 			return
 		}
 		s.historyBlocks += found.HistoryBlocks - counted
+		if !s.counted {
+			s.counted, s.historyFloorBytes = true, min(s.historyFloorBytes, offsetOf(found.HistoryBlocks))
+		}
+		s.lentBytes, s.lent = offsetOf(found.LentBlocks), map[uint64]int64{}
+		for seq, blocks := range found.Lent {
+			s.lent[seq] = offsetOf(blocks)
+		}
 		if !next.IsZero() {
 			s.superseded = time.Time{}
 			d.expectExpiry(next)
@@ -133,7 +156,7 @@ func (d *disk) expire(m *meta, batches []datafile.Summary) time.Time {
 	commits := m.Commits(batches)
 	i := commits.At(start)
 	if i > 0 {
-		h.Seq, h.Since = commits[i].Seq, start
+		h.Seq, h.Since, h.Shortened = commits[i].Seq, start, h.Shortened && start.Equal(h.Since)
 	}
 	if i+1 == len(commits) {
 		return time.Time{}

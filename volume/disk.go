@@ -100,6 +100,7 @@ func openDisk(name string, m meta, set *fileset.Set, batches []fileset.Stored, s
 			d.install(stored, nil, head.Sees(stored.Seq))
 		}
 	})
+	d.resumeUsage()
 	// A crash may have come between a shrink and its trim.
 	if _, end := blocksOf(0, head.SizeBytes); d.index.Count(end, maxBlocks-end) > 0 {
 		d.active.trim(blockRange{end, maxBlocks})
@@ -185,6 +186,7 @@ func (d *disk) close(keep bool) (err error) {
 	d.mu.Unlock()
 	if keep {
 		d.saveTimeline()
+		d.saveUsage()
 		d.dropLogs(d.set.Seq())
 	}
 	d.set.Close()

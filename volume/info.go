@@ -46,6 +46,18 @@ type Info struct {
 	LastCheck Report
 	// Err says why the volume cannot be opened, or cannot be written just now.
 	Err error
+	// Charges says how much of each user's quota the volume takes. Its owner pays for its size,
+	// for what its snapshots and history keep, and for what is kept only because it is a clone.
+	// A user who exports it pays for what that keeps. Only List fills this in.
+	Charges map[string]int64
+	// QuotaWarning, unless empty, says how the owner's quota holds back its schedule or history.
+	QuotaWarning string
+
+	account account
+}
+
+func (info *Info) setUsage(u usage) {
+	info.account.usage, info.SnapshotBytes, info.HistoryBytes = u, u.SnapshotBytes, u.HistoryBytes
 }
 
 func (m meta) describe(name string) Info {
@@ -55,7 +67,8 @@ func (m meta) describe(name string) Info {
 		History: m.History.Window, HistoryStart: m.historyStart(),
 		Sharing: Sharing{m.Owner, maps.Clone(m.Grants)}, Limits: m.Limits, Schedule: m.Schedule, LastCheck: Report{Time: m.Scrubbed},
 	}
-	if head.Base != nil {
+	info.account.lineage, info.QuotaWarning = m.Lineage, m.quotaWarning(m.History.Shortened)
+	if info.setUsage(m.Usage); head.Base != nil {
 		info.Origin = head.Base.Volume + "@" + head.Base.Snapshot
 	}
 	return info
@@ -76,16 +89,8 @@ func (d *disk) describe() (Info, bool) {
 		info.LastCheck = d.report
 	}
 	info.LiveBytes = min(offsetOf(d.liveBlocks()), info.SizeBytes)
-	kept := -int64(d.ownBlocks)
-	for _, f := range d.files.byFile {
-		kept += f.blocks - f.deadBlocks
-	}
-	if d.keepsHistory() {
-		info.HistoryBytes = min(max(kept, 0), int64(d.census.historyBlocks)) * BlockSize
-	}
-	if len(d.meta.Snapshots)+len(d.meta.Pins) > 0 {
-		info.SnapshotBytes = max(kept, 0)*BlockSize - info.HistoryBytes
-	}
+	info.setUsage(d.usage())
+	info.QuotaWarning = d.meta.quotaWarning(d.historyIsShort())
 	for _, r := range d.damaged {
 		info.Damaged = append(info.Damaged, d.bytesOf(r))
 	}
@@ -163,6 +168,7 @@ func (c *Catalog) List() (list []Info, err error) {
 			list = append(list, info)
 		}
 	}
+	c.charge(list)
 	return list, err
 }
 

@@ -21,6 +21,9 @@ type meta struct {
 	Sharing
 	Limits   Limits   `json:"limits,omitzero"`
 	Schedule Schedule `json:"schedule,omitzero"`
+	// OverQuota pauses the schedule.
+	OverQuota bool  `json:"over_quota,omitempty"`
+	Usage     usage `json:"usage,omitzero"`
 	// Scrubbed is when a check last found nothing lost.
 	Scrubbed time.Time `json:"scrubbed,omitzero"`
 }

@@ -21,6 +21,8 @@ type ReceiveOptions struct {
 	// Admit, unless nil, is told the size in the stream before anything is stored. Its
 	// error refuses the stream.
 	Admit func(sizeBytes int64) error
+	// AdmitChanges is the same for the data in a stream of changes, which is stored beside its base's.
+	AdmitChanges func(dataBytes int64) error
 }
 
 // Received is what Receive did.
@@ -54,6 +56,9 @@ func (c *Catalog) Receive(ctx context.Context, name string, r io.Reader, opts Re
 	}
 	if err == nil && opts.Admit != nil {
 		err = opts.Admit(in.header.SizeBytes)
+	}
+	if err == nil && opts.AdmitChanges != nil && in.header.Since != nil {
+		err = opts.AdmitChanges(min(max(in.header.DataBytes, 0), in.baseBytes))
 	}
 	if err == nil {
 		defer in.stage.discard()

@@ -55,8 +55,10 @@ func (d *disk) shrink(old, sizeBytes int64) error {
 	}
 	_, first := blocksOf(0, sizeBytes)
 	if _, end := blocksOf(0, old); first < end {
-		// This only frees the space, and the next start does so too.
-		_ = d.change(nil, offsetOf(first), offsetOf(end-first), beyondEnd)
+		// This only frees the space, or has snapshots counted as keeping it. The next start does so too.
+		if d.change(nil, offsetOf(first), offsetOf(end-first), beyondEnd) == nil {
+			_ = d.settle()
+		}
 	}
 	return nil
 }

@@ -73,7 +73,7 @@ func (c *Catalog) keepSchedule(d *disk, m meta, t scheduleTimer) scheduleTimer {
 		return t
 	}
 	var err error
-	if now.Uptime() >= t.due {
+	if now.Uptime() >= t.due && !m.OverQuota {
 		if _, err = c.createSnapshot(d.name+"@"+m.scheduledName(now.Wall), snapshot.Scheduled); err == nil {
 			t.wait(now)
 		}

@@ -80,6 +80,9 @@ func (m *meta) apply(s Settings, capture func() (uint64, time.Time, error)) (err
 	if assign(&m.Schedule.Keep, s.SnapshotsKept); m.Schedule.Every > 0 {
 		m.Schedule.Keep = cmp.Or(m.Schedule.Keep, DefaultSnapshotsKept)
 	}
+	if s.Owner != nil && *s.Owner != m.Owner {
+		m.OverQuota = false
+	}
 	if err := m.Sharing.apply(s); err != nil {
 		return err
 	}

@@ -34,10 +34,15 @@ func (c *Catalog) CreateSnapshot(fullName string) (Snapshot, error) {
 	return c.createSnapshot(fullName, snapshot.Manual)
 }
 
-func (c *Catalog) createSnapshot(fullName string, kind snapshot.Kind) (made Snapshot, err error) {
+func (c *Catalog) createSnapshot(fullName string, kind snapshot.Kind) (Snapshot, error) {
+	return c.createSnapshotLike(fullName, snapshot.Snapshot{Kind: kind})
+}
+
+// createSnapshotLike takes a snapshot that has the Kind and User of s.
+func (c *Catalog) createSnapshotLike(fullName string, s snapshot.Snapshot) (made Snapshot, err error) {
 	err = c.withSnapshotName(fullName, func(e *entry, snap string) (err error) {
-		made, err = e.disk.addSnapshot(snap, func(meta) (s snapshot.Snapshot, err error) {
-			s.Kind, s.Time = kind, c.shared.now().Wall
+		made, err = e.disk.addSnapshot(snap, func(meta) (_ snapshot.Snapshot, err error) {
+			s.Time = c.shared.now().Wall
 			s.Seq, _, err = e.disk.capture(false)
 			return s, err
 		})

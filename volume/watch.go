@@ -80,7 +80,7 @@ func (c *Catalog) dropIfLost(name string) bool {
 func (c *Catalog) tidy() {
 	ticker := time.NewTicker(tidyTicks * c.shared.tick)
 	defer ticker.Stop()
-	orphans := map[string]int{}
+	orphans, saveUsages := map[string]int{}, c.saveUsages()
 	for round := 0; ; {
 		pins := true
 		select {
@@ -93,6 +93,7 @@ func (c *Catalog) tidy() {
 			}
 		}
 		c.tidyOnce(pins)
+		saveUsages()
 	}
 }
 

@@ -40,7 +40,7 @@ func userAddCommand() *cobra.Command {
 
 func quotaFlag(cmd *cobra.Command) func() client.UserSettings {
 	var quota sizeFlag
-	cmd.Flags().Var(&quota, "quota", "bound the sizes of the user's volumes, what their snapshots keep, and their objects; 0 for no bound")
+	cmd.Flags().Var(&quota, "quota", "bound the sizes of the user's volumes, what their snapshots, history and clones keep, and their objects; 0 for no bound")
 	return func() client.UserSettings { return client.UserSettings{QuotaBytes: given(cmd, "quota", int64(quota))} }
 }
 
@@ -73,9 +73,13 @@ func userListCommand() *cobra.Command {
 			if len(users) == 0 {
 				return []string{"No users yet. Add one with: varve user add NAME"}
 			}
-			lines := []string{"NAME\tID\tACCESS KEY\tCREATED\tQUOTA"}
+			lines := []string{"NAME\tID\tACCESS KEY\tCREATED\tQUOTA\tUSED"}
 			for _, u := range users {
-				lines = append(lines, u.Name+"\t"+u.ID+"\t"+u.AccessKey+"\t"+u.Created.Format(time.RFC3339)+"\t"+quotaOf(u))
+				used := "unknown"
+				if u.UsedBytes != nil {
+					used = bytesize.Format(*u.UsedBytes)
+				}
+				lines = append(lines, u.Name+"\t"+u.ID+"\t"+u.AccessKey+"\t"+u.Created.Format(time.RFC3339)+"\t"+quotaOf(u)+"\t"+used)
 			}
 			return lines
 		})

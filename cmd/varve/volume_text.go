@@ -83,6 +83,9 @@ func volumeDetails(v client.Volume) []string {
 	if v.SnapshotEverySeconds > 0 {
 		lines = append(lines, fmt.Sprintf("Schedule\ta snapshot every %s; %d are kept", duration.Format(time.Duration(v.SnapshotEverySeconds)*time.Second), v.SnapshotKeep))
 	}
+	if v.QuotaWarning != "" {
+		lines = append(lines, "Warning\t"+v.QuotaWarning)
+	}
 	if v.LastCheck != nil {
 		lines = append(lines, "Last check\t"+v.LastCheck.Time.Format(time.RFC3339)+": "+verdict(*v.LastCheck))
 	}

@@ -46,18 +46,25 @@ func since(r *http.Request) string { return r.URL.Query().Get("since") }
 
 func (a *api) receive(w http.ResponseWriter, r *http.Request) error {
 	name := r.PathValue("name")
-	release := func() {}
-	defer func() { release() }()
-	opts := volume.ReceiveOptions{Settings: volume.Settings{Owner: maker(r)}, Admit: func(sizeBytes int64) error {
-		owner := *maker(r)
-		if info, err := a.Catalog.Info(name); err == nil {
-			owner, sizeBytes = info.Owner, max(sizeBytes-info.SizeBytes, 0)
+	owner, oldBytes := *maker(r), int64(0)
+	var releases []func()
+	defer func() {
+		for _, release := range releases {
+			release()
 		}
-		admitted, err := a.Quota.AdmitVolume(r.Context(), owner, sizeBytes)
+	}()
+	admit := func(bytes int64) error {
+		release, err := a.Quota.AdmitVolume(r.Context(), owner, bytes)
 		if err == nil {
-			release = admitted
+			releases = append(releases, release)
 		}
 		return err
+	}
+	opts := volume.ReceiveOptions{Settings: volume.Settings{Owner: maker(r)}, AdmitChanges: admit, Admit: func(sizeBytes int64) error {
+		if info, err := a.Catalog.Info(name); err == nil {
+			owner, oldBytes = info.Owner, info.SizeBytes
+		}
+		return admit(max(sizeBytes-oldBytes, 0))
 	}}
 	received, err := a.Catalog.Receive(r.Context(), name, r.Body, opts)
 	if err != nil {

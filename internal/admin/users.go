@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"time"
 
 	"github.com/varve-storage/varve/client"
 	"github.com/varve-storage/varve/internal/users"
@@ -26,9 +27,14 @@ func (a *api) listUsers(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	described := []client.User{}
+	described, began := []client.User{}, time.Now()
 	for _, u := range list {
-		described = append(described, describeUser(u))
+		user := describeUser(u)
+		// The users can be listed although the volumes or buckets cannot.
+		if used, err := a.Quota.Used(r.Context(), u.ID, began); err == nil {
+			user.UsedBytes = &used
+		}
+		described = append(described, user)
 	}
 	reply(w, http.StatusOK, described)
 	return nil

@@ -34,6 +34,7 @@ func describe(info volume.Info) client.Volume {
 		Owner: cmp.Or(info.Owner, users.Administrator), Grants: map[string]client.Access{},
 		IOPS: info.Limits.IOPS, BandwidthBytesPerSecond: info.Limits.BandwidthBytesPerSecond,
 		SnapshotEverySeconds: int64(info.Schedule.Every / time.Second), SnapshotKeep: info.Schedule.Keep,
+		QuotaWarning: info.QuotaWarning,
 	}
 	for id, access := range info.Grants {
 		v.Grants[id] = accessNames[access]
@@ -159,13 +160,30 @@ func (a *api) configureVolume(w http.ResponseWriter, r *http.Request) error {
 	}
 	settings, err := a.settings(r, s)
 	if err == nil {
-		err = a.Catalog.Configure(name, settings)
+		err = a.givenTo(r, settings.Owner, func() error { return a.Catalog.Configure(name, settings) })
 	}
 	if err != nil {
 		return err
 	}
 	a.record(r, "changed a volume's settings", "volume", name)
 	return a.replyVolume(w, http.StatusOK, name)
+}
+
+// givenTo does work that gives the volume in the path to an owner, unless that is nil.
+func (a *api) givenTo(r *http.Request, owner *string, work func() error) error {
+	if owner == nil {
+		return work()
+	}
+	list, err := a.Catalog.List()
+	if err != nil {
+		return err
+	}
+	for _, v := range list {
+		if v.Name == r.PathValue("name") && v.Owner != *owner {
+			return a.withinQuota(r, *owner, v.Charges[v.Owner], work)
+		}
+	}
+	return work()
 }
 
 func (a *api) resizeVolume(w http.ResponseWriter, r *http.Request) error {

@@ -1,12 +1,13 @@
-// Package quota holds users to their byte quotas. A quota counts the sizes of a user's
-// volumes, what their snapshots and history keep, and the content of their buckets. It is
-// checked when one of those is asked to grow, so a write to a disk never fails for it.
+// Package quota holds users to their byte quotas. A quota counts what volume.Info.Charges
+// says, and the content of the user's buckets. A request that would pass it is refused.
+// A write to a disk never is, so schedules and history are held back instead.
 package quota
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"sync"
 	"time"
 
@@ -16,8 +17,13 @@ import (
 	"github.com/varve-storage/varve/volume"
 )
 
-// maxAge is how long the volumes' figures are trusted for object writes.
-const maxAge = 2 * time.Second
+const (
+	// maxAge is how long the volumes' figures are trusted for object writes.
+	maxAge = 2 * time.Second
+	// Watch looks once in watchInterval, but rests watchPause times as long as a look took.
+	watchInterval = time.Second
+	watchPause    = 10
+)
 
 // ErrExceeded is what a refusal wraps.
 var ErrExceeded = s3api.ErrQuotaExceeded
@@ -28,26 +34,28 @@ type Keeper struct {
 	User        func(ctx context.Context, id string) (users.User, error)
 	Volumes     func() ([]volume.Info, error)
 	ObjectBytes func(ctx context.Context, id string) (int64, error)
+	// Recount, unless nil, is volume.Catalog.Recount.
+	Recount func(ctx context.Context, id string)
 
 	mu      sync.Mutex       // guards pending
 	pending map[string]int64 // bytes that have been admitted and may not show yet
 
 	listMu sync.Mutex // guards the rest, and is held while the volumes are listed
-	listed time.Time
+	listed time.Time  // when the last listing began
 	bytes  map[string]int64
 }
 
 // AdmitObject refuses more bytes for a user's buckets, or counts them until release is called.
 func (k *Keeper) AdmitObject(ctx context.Context, id string, bytes int64) (release func(), err error) {
-	if release, err = k.admit(ctx, id, bytes, maxAge); errors.Is(err, ErrExceeded) {
-		return k.admit(ctx, id, bytes, 0) // a volume may just have been deleted
+	if release, err = k.admit(ctx, id, bytes, false); errors.Is(err, ErrExceeded) {
+		return k.admit(ctx, id, bytes, true) // a volume may just have been deleted
 	}
 	return release, err
 }
 
 // AdmitVolume is AdmitObject for volumes and snapshots.
 func (k *Keeper) AdmitVolume(ctx context.Context, id string, bytes int64) (func(), error) {
-	release, err := k.admit(ctx, id, bytes, 0)
+	release, err := k.admit(ctx, id, bytes, true)
 	if err != nil {
 		return nil, err
 	}
@@ -59,23 +67,31 @@ func (k *Keeper) AdmitVolume(ctx context.Context, id string, bytes int64) (func(
 	}, nil
 }
 
-func (k *Keeper) admit(ctx context.Context, id string, bytes int64, age time.Duration) (release func(), err error) {
+// limited returns the user who has an ID, with a QuotaBytes of 0 if no quota applies.
+func (k *Keeper) limited(ctx context.Context, id string) (users.User, error) {
 	if id == "" || id == users.Administrator {
-		return func() {}, nil
+		return users.User{}, nil
 	}
 	user, err := k.User(ctx, id)
-	if errors.Is(err, users.ErrNotFound) || (err == nil && (user.ID != id || user.QuotaBytes == 0)) {
-		return func() {}, nil
-	} else if err != nil {
+	if errors.Is(err, users.ErrNotFound) || (err == nil && user.ID != id) {
+		return users.User{}, nil
+	}
+	return user, err
+}
+
+func (k *Keeper) admit(ctx context.Context, id string, bytes int64, exact bool) (release func(), err error) {
+	user, err := k.limited(ctx, id)
+	if err != nil {
 		return nil, err
+	} else if user.QuotaBytes == 0 {
+		return func() {}, nil
 	}
 	// What is pending is read first, as it stops being so only once it shows as used.
 	pending := k.add(id, bytes)
-	volumeBytes, err := k.volumeBytes(id, age)
-	objectBytes, objectErr := k.ObjectBytes(ctx, id)
-	if err = errors.Join(err, objectErr); err == nil && volumeBytes+objectBytes+pending > user.QuotaBytes {
+	used, err := k.count(ctx, id, exact)
+	if err == nil && used+pending > user.QuotaBytes {
 		err = fmt.Errorf("%w: user %s may have %s, and would have %s; delete something, or ask the administrator for more",
-			ErrExceeded, user.Name, bytesize.Format(user.QuotaBytes), bytesize.Format(volumeBytes+objectBytes+pending))
+			ErrExceeded, user.Name, bytesize.Format(user.QuotaBytes), bytesize.Format(used+pending))
 	}
 	if err != nil {
 		k.add(id, -bytes)
@@ -94,18 +110,87 @@ func (k *Keeper) add(id string, bytes int64) int64 {
 	return k.pending[id]
 }
 
-func (k *Keeper) volumeBytes(id string, age time.Duration) (int64, error) {
+// count returns what a user has: either as of now, or at little cost.
+func (k *Keeper) count(ctx context.Context, id string, exact bool) (int64, error) {
+	if !exact {
+		return k.Used(ctx, id, time.Now().Add(-maxAge))
+	}
+	if k.Recount != nil {
+		k.Recount(ctx, id)
+	}
+	return k.Used(ctx, id, time.Now())
+}
+
+// Used returns what counts towards a user's quota, going by a listing of the volumes that began after a time.
+func (k *Keeper) Used(ctx context.Context, id string, after time.Time) (int64, error) {
+	volumeBytes, err := k.volumeBytes(id, after)
+	objectBytes, objectErr := k.ObjectBytes(ctx, id)
+	return volumeBytes + objectBytes, errors.Join(err, objectErr)
+}
+
+func (k *Keeper) volumeBytes(id string, after time.Time) (int64, error) {
 	k.listMu.Lock()
 	defer k.listMu.Unlock()
-	if time.Since(k.listed) >= age {
+	if began := time.Now(); !k.listed.After(after) {
 		list, err := k.Volumes()
 		if err != nil {
 			return 0, err
 		}
-		k.listed, k.bytes = time.Now(), map[string]int64{}
+		k.listed, k.bytes = began, map[string]int64{}
 		for _, v := range list {
-			k.bytes[v.Owner] += v.SizeBytes + v.SnapshotBytes + v.HistoryBytes
+			for user, bytes := range v.Charges {
+				k.bytes[user] += bytes
+			}
 		}
 	}
 	return k.bytes[id], nil
+}
+
+// Watch holds back the schedules and histories of this server's volumes while their
+// owners are over their quotas. It returns when ctx ends.
+func (k *Keeper) Watch(ctx context.Context, catalog *volume.Catalog, logger *slog.Logger) {
+	for pause, failing := watchInterval, false; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pause):
+		}
+		start := time.Now()
+		err := k.restrain(ctx, catalog)
+		if err != nil && !failing && ctx.Err() == nil {
+			logger.Warn("cannot hold schedules and history to the quotas just now", "error", err)
+		}
+		pause, failing = max(watchInterval, watchPause*time.Since(start)), err != nil
+	}
+}
+
+func (k *Keeper) restrain(ctx context.Context, catalog *volume.Catalog) (all error) {
+	owners := map[string]bool{}
+	for _, v := range catalog.Owned() {
+		if v.Owner != "" && (v.History > 0 || v.Schedule.Every > 0) {
+			owners[v.Owner] = true
+		}
+	}
+	began := time.Now()
+	for id := range owners {
+		excess, err := k.excess(ctx, id, began)
+		if err == nil {
+			err = catalog.Restrain(ctx, id, excess)
+		}
+		all = errors.Join(all, err)
+	}
+	return all
+}
+
+// excess returns by how much a user is over their quota. It makes sure before it says that they are.
+func (k *Keeper) excess(ctx context.Context, id string, began time.Time) (int64, error) {
+	user, err := k.limited(ctx, id)
+	if err != nil || user.QuotaBytes == 0 {
+		return 0, err
+	}
+	used, err := k.Used(ctx, id, began)
+	if err == nil && used > user.QuotaBytes {
+		used, err = k.count(ctx, id, true)
+	}
+	return used - user.QuotaBytes, err
 }

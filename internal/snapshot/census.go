@@ -5,6 +5,7 @@ import (
 	"container/heap"
 	"context"
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 
@@ -17,6 +18,23 @@ type Census struct {
 	OnlyBlocks []uint64
 	// HistoryBlocks counts those that only retained instants see.
 	HistoryBlocks uint64
+	// LentBlocks counts those that only clones and exports see. Lent says how many of
+	// them each of their states sees.
+	LentBlocks uint64
+	Lent       map[uint64]uint64
+
+	lastSeen map[uint64]uint64 // the HistoryBlocks, by the last state that sees them
+}
+
+// Oldest returns the state up to which the history must go to free that many blocks.
+func (c Census) Oldest(blocks uint64) (seq uint64) {
+	var freed uint64
+	for _, seq = range slices.Sorted(maps.Keys(c.lastSeen)) {
+		if freed += c.lastSeen[seq]; freed >= blocks {
+			break
+		}
+	}
+	return seq
 }
 
 // stream is a batch's trims or its writes, which are each in address order.
@@ -62,13 +80,21 @@ type layer struct {
 	*stream
 	sees     audience
 	overData bool // a write lies under it
+	spans    int  // where its own begin in sweep.spans
+	next     int  // the first of its viewers that is neither in those nor hidden from it
 }
+
+// viewerSpan is the viewers [first, end).
+type viewerSpan struct{ first, end int }
 
 type sweep struct {
 	Census
 	viewers *viewers
 	dead    func(batch int, run datafile.Placed)
 	stack   []layer
+	spans   []viewerSpan // who sees each layer of the stack, as far as that is known
+	// By viewer: the change in lent blocks from the one before, and the history blocks that it is the last to see.
+	lentSteps, lastSeenBy []uint64
 }
 
 // TakeCensus calls dead with the written blocks that no kept state sees, and with
@@ -77,6 +103,7 @@ type sweep struct {
 // It sweeps the addresses once, however many states are kept.
 func (l Lineage) TakeCensus(ctx context.Context, batches []datafile.Summary, dead func(batch int, run datafile.Placed)) (Census, error) {
 	s := sweep{Census: Census{OnlyBlocks: make([]uint64, len(l.Snapshots))}, viewers: newViewers(l, batches), dead: dead}
+	s.lentSteps, s.lastSeenBy = make([]uint64, len(s.viewers.who)+1), make([]uint64, len(s.viewers.who))
 	queue := s.streams(batches)
 	heap.Init(&queue)
 	var active []*stream // those whose run covers at, by rank
@@ -117,7 +144,22 @@ func (l Lineage) TakeCensus(ctx context.Context, batches []datafile.Summary, dea
 			return Census{}, err
 		}
 	}
+	s.total()
 	return s.Census, nil
+}
+
+// total turns the counts by viewer into counts by state.
+func (s *sweep) total() {
+	s.Lent, s.lastSeen = map[uint64]uint64{}, map[uint64]uint64{}
+	var lent uint64
+	for i, seq := range s.viewers.seqs {
+		if lent += s.lentSteps[i]; lent > 0 {
+			s.Lent[seq] = lent
+		}
+		if s.lastSeenBy[i] > 0 {
+			s.lastSeen[seq] += s.lastSeenBy[i]
+		}
+	}
 }
 
 // streams returns those that somebody may see, and reports the rest as dead.
@@ -161,12 +203,15 @@ func (s *sweep) judge(active []*stream, from, to uint64) {
 		for len(s.stack) > 0 && s.stack[len(s.stack)-1].end <= a.first {
 			s.settle(from, to)
 		}
-		next := layer{a, a.audience, a.based}
+		next := layer{stream: a, sees: a.audience, overData: a.based, next: a.first}
 		if len(s.stack) > 0 {
 			under := &s.stack[len(s.stack)-1]
 			under.sees.remove(a.audience)
+			s.addSpan(under.next, a.first)
+			under.next = a.end
 			next.overData = under.overData || under.run.Kind == datafile.Written
 		}
+		next.spans = len(s.spans)
 		s.stack = append(s.stack, next)
 	}
 	for len(s.stack) > 0 {
@@ -174,10 +219,26 @@ func (s *sweep) judge(active []*stream, from, to uint64) {
 	}
 }
 
+func (s *sweep) addSpan(first, end int) {
+	if first < end {
+		s.spans = append(s.spans, viewerSpan{first, end})
+	}
+}
+
 // settle pops a version that nothing more can hide.
 func (s *sweep) settle(from, to uint64) {
 	top := s.stack[len(s.stack)-1]
 	s.stack = s.stack[:len(s.stack)-1]
+	s.addSpan(top.next, top.end)
+	spans := s.spans[top.spans:]
+	s.spans = s.spans[:top.spans]
+	if top.run.Kind == datafile.Written && top.sees.all > 0 && top.sees.all == top.sees.guests {
+		s.LentBlocks += to - from
+		for _, span := range spans {
+			s.lentSteps[span.first] += to - from
+			s.lentSteps[span.end] -= to - from
+		}
+	}
 	switch {
 	case top.run.Kind == datafile.Trimmed:
 		top.needed = top.needed || (top.sees.all > 0 && top.overData)
@@ -185,6 +246,7 @@ func (s *sweep) settle(from, to uint64) {
 		s.dead(top.batch, top.run.Part(from, to-from))
 	case top.sees.named == 0:
 		s.HistoryBlocks += to - from
+		s.lastSeenBy[spans[len(spans)-1].end-1] += to - from
 	case top.sees.all == 1 && s.viewers.who[top.sees.sum] >= 0:
 		s.OnlyBlocks[s.viewers.who[top.sees.sum]] += to - from
 	}

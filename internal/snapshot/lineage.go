@@ -51,6 +51,8 @@ type Snapshot struct {
 	Seq  uint64    `json:"seq"`
 	Time time.Time `json:"time"`
 	Kind Kind      `json:"kind,omitempty"`
+	// User is who exports a Temporary one, and pays for it.
+	User string `json:"user,omitempty"`
 }
 
 // Kind says what deletes a snapshot, other than a user.
@@ -75,6 +77,8 @@ type History struct {
 	Window time.Duration `json:"window_nanoseconds"`
 	Seq    uint64        `json:"seq"`
 	Since  time.Time     `json:"since"`
+	// Shortened says that Since was last moved for a quota, and not by the window.
+	Shortened bool `json:"shortened,omitempty"`
 }
 
 // Lineage is the tree, and the states of it that are kept. A number that is in no
@@ -118,6 +122,40 @@ func (l Lineage) named() (seqs []uint64) {
 		seqs = append(seqs, p.Seq)
 	}
 	return seqs
+}
+
+// Lent returns the states that are kept for clones and exports, and that no lasting snapshot names.
+func (l Lineage) Lent() map[uint64]bool {
+	lent := map[uint64]bool{}
+	for _, p := range l.Pins {
+		lent[p.Seq] = true
+	}
+	for _, s := range l.Snapshots {
+		if s.Kind == Temporary {
+			lent[s.Seq] = true
+		}
+	}
+	for _, s := range l.Snapshots {
+		if s.Kind != Temporary {
+			delete(lent, s.Seq)
+		}
+	}
+	return lent
+}
+
+// Bases returns the states of other directories that the volume, its snapshots and its history build on.
+func (l Lineage) Bases() (bases []*Base) {
+	if !slices.ContainsFunc(l.Branches, func(b Branch) bool { return b.Base != nil }) {
+		return nil
+	}
+	l.Pins = nil
+	l.Prune(nil)
+	for _, b := range l.Branches {
+		if b.Base != nil {
+			bases = append(bases, b.Base)
+		}
+	}
+	return bases
 }
 
 func (l Lineage) branch(seq uint64) (int, bool) {

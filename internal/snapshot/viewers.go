@@ -10,8 +10,9 @@ import (
 
 // A viewer is a state that is kept: the snapshot at that position, or one of these.
 const (
-	headOrPin = -1
-	instant   = -2
+	head    = -1
+	pin     = -2
+	instant = -3
 )
 
 // viewers numbers the kept states depth first, so that those which come after any
@@ -19,7 +20,9 @@ const (
 type viewers struct {
 	lineage Lineage
 	who     []int    // by number
+	seqs    []uint64 // by number
 	named   []int    // how many before each number are not instants
+	guests  []int    // how many before each number are pins or temporary snapshots
 	stops   [][]stop // for each branch, in order
 	ends    []int    // for each branch, the number after its last viewer
 }
@@ -33,18 +36,19 @@ type stop struct {
 }
 
 func newViewers(l Lineage, batches []datafile.Summary) *viewers {
-	v := &viewers{lineage: l, named: []int{0}, stops: make([][]stop, len(l.Branches)), ends: make([]int, len(l.Branches))}
+	v := &viewers{lineage: l, named: []int{0}, guests: []int{0}, stops: make([][]stop, len(l.Branches)), ends: make([]int, len(l.Branches))}
 	add := func(s stop) {
 		if i, ok := l.branch(s.seq); ok {
 			v.stops[i] = append(v.stops[i], s)
 		}
 	}
-	for i, seq := range append(l.named(), Open) {
+	for i, seq := range l.named() {
 		if i >= len(l.Snapshots) {
-			i = headOrPin
+			i = pin
 		}
 		add(stop{seq: seq, who: i})
 	}
+	add(stop{seq: Open, who: head})
 	addInstant := func(seq uint64) {
 		if l.History.Window > 0 && seq >= l.History.Seq {
 			add(stop{seq: seq, who: instant})
@@ -75,11 +79,15 @@ func (v *viewers) number(branch int) {
 			v.number(s.child)
 			continue
 		}
-		named := v.named[len(v.who)]
+		named, guests := v.named[len(v.who)], v.guests[len(v.who)]
 		if s.who != instant {
 			named++
 		}
-		v.who, v.named = append(v.who, s.who), append(v.named, named)
+		if s.who == pin || (s.who >= 0 && v.lineage.Snapshots[s.who].Kind == Temporary) {
+			guests++
+		}
+		v.who, v.seqs = append(v.who, s.who), append(v.seqs, s.seq)
+		v.named, v.guests = append(v.named, named), append(v.guests, guests)
 	}
 	v.ends[branch] = len(v.who)
 }
@@ -99,14 +107,14 @@ func (v *viewers) after(seq uint64) (first, end int) {
 
 // audience is a set of viewers, reduced to what a census asks of it.
 type audience struct {
-	all, named int
-	sum        int // of their numbers, which names the viewer if there is just one
+	all, named, guests int
+	sum                int // of their numbers, which names the viewer if there is just one
 }
 
 func (v *viewers) audience(first, end int) audience {
-	return audience{end - first, v.named[end] - v.named[first], (first + end - 1) * (end - first) / 2}
+	return audience{end - first, v.named[end] - v.named[first], v.guests[end] - v.guests[first], (first + end - 1) * (end - first) / 2}
 }
 
 func (a *audience) remove(part audience) {
-	a.all, a.named, a.sum = a.all-part.all, a.named-part.named, a.sum-part.sum
+	a.all, a.named, a.guests, a.sum = a.all-part.all, a.named-part.named, a.guests-part.guests, a.sum-part.sum
 }
