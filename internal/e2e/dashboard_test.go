@@ -33,6 +33,7 @@ func TestDashboard(t *testing.T) {
 	t.Run("rates", c.testRates)
 	t.Run("snapshots", c.testSnapshots)
 	t.Run("damage", c.testDamage)
+	t.Run("slow scrub", c.testSlowScrub)
 	t.Run("objects", c.testObjects)
 	t.Run("ordinary user", c.testOrdinaryUser)
 	t.Run("other origin", c.testOtherOrigin)
@@ -189,6 +190,15 @@ func (c chromium) testSnapshots(t *testing.T) {
 	s.varve("snapshot", "clone", "b@s", "a")
 	b.click(linkTo("volumes"))
 	b.see("tbody", "a from b@s", "b from a@s", "copy from "+volumeName+"@one")
+}
+
+func (c chromium) testSlowScrub(t *testing.T) {
+	s := serve(t, mib, "--scrub-interval", "1m", "--scrub-rate", "1K")
+	must(t, s.dial().Write(randomBytes(newRandom(t), mib), 0, true))
+	b := c.logIn(t, s, administrator)
+	b.see(".notice", "Scrubs are behind", "raise --scrub-rate to 18K")
+	b.click(linkTo("servers"))
+	b.see(labelled("This server"), "1 KiB/s; the interval needs 17.")
 }
 
 func (c chromium) testDamage(t *testing.T) {
