@@ -39,7 +39,7 @@ type Catalog struct {
 // may have open, or hdfs://HOST:PORT/PATH, which many may. A volume that cannot be
 // recovered is left untouched and listed with its error.
 func Open(location string, opts Options) (*Catalog, error) {
-	node, err := openNode(location, opts)
+	node, err := openNode(location, opts, false)
 	if err != nil {
 		return nil, err
 	}
@@ -51,11 +51,11 @@ func Open(location string, opts Options) (*Catalog, error) {
 	return c, nil
 }
 
-func openNode(location string, opts Options) (*cluster.Node, error) {
+func openNode(location string, opts Options, readOnly bool) (*cluster.Node, error) {
 	if err := opts.Check(); err != nil {
 		return nil, err
 	}
-	node, err := cluster.Open(location, cluster.Options{Logger: opts.logger()})
+	node, err := cluster.Open(location, cluster.Options{Logger: opts.logger(), ReadOnly: readOnly})
 	if errors.Is(err, cluster.ErrLocation) {
 		return nil, because(ErrInvalid, "%v", err)
 	}

@@ -114,11 +114,11 @@ func offline(location, name string, opts Options, f func(*cluster.Node) error) e
 		return err
 	}
 	if !cluster.OnHDFS(location) {
-		if _, err := os.Stat(location); err != nil { // which opening would create
+		if _, err := os.Stat(location); err != nil {
 			return because(ErrNotFound, "no store at %s (%v): check the path", location, cmp.Or(errors.Unwrap(err), err))
 		}
 	}
-	node, err := openNode(location, opts)
+	node, err := openNode(location, opts, true)
 	if err != nil {
 		return err
 	}

@@ -24,6 +24,8 @@ type Options struct {
 	// the process ID if there is none.
 	Self   Server
 	Logger *slog.Logger
+	// ReadOnly says that a local store exists and is only to be read.
+	ReadOnly bool
 	// The rest is for HDFS only. Lease may be 0 for the default.
 	Lease        time.Duration
 	CacheDir     string
@@ -48,7 +50,11 @@ func Open(location string, opts Options) (*Node, error) {
 	case location == "" || strings.Contains(location, "://"):
 		return nil, fmt.Errorf("%w %q: give the path of a local directory, or hdfs://HOST:PORT/PATH", ErrLocation, location)
 	}
-	s, err := local.Open(location)
+	open := local.Open
+	if opts.ReadOnly {
+		open = local.OpenReadOnly
+	}
+	s, err := open(location)
 	if err != nil {
 		return nil, err
 	}

@@ -128,11 +128,11 @@ func offline(location, name string, options Options, f func(store.View) error) e
 		return err
 	}
 	if !cluster.OnHDFS(location) {
-		if _, err := os.Stat(location); err != nil { // which opening would create
+		if _, err := os.Stat(location); err != nil {
 			return fmt.Errorf("cannot find the store: check the path (%w)", err)
 		}
 	}
-	node, err := cluster.Open(location, cluster.Options{Logger: options.Logger})
+	node, err := cluster.Open(location, cluster.Options{Logger: options.Logger, ReadOnly: true})
 	if err != nil {
 		return err
 	}

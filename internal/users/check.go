@@ -109,9 +109,9 @@ func (r *Registry) Scrub(ctx context.Context, interval time.Duration) {
 func CheckStore(location string) (Report, error) {
 	none := fmt.Errorf("there is no list of users at %s: check the path; a store has none until a user is added", location)
 	if _, err := os.Stat(filepath.Join(location, dirPath)); errors.Is(err, os.ErrNotExist) && !cluster.OnHDFS(location) {
-		return Report{}, none // opening would create a store
+		return Report{}, none
 	}
-	node, err := cluster.Open(location, cluster.Options{Logger: slog.New(slog.DiscardHandler)})
+	node, err := cluster.Open(location, cluster.Options{Logger: slog.New(slog.DiscardHandler), ReadOnly: true})
 	if err != nil {
 		return Report{}, err
 	}

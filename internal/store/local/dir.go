@@ -105,7 +105,8 @@ func (d *dir) Remove(name string) error {
 	if err != nil {
 		return err
 	}
-	if kind, ok := d.reusable.LoadAndDelete(name); !ok || !d.store.spares.keep(path, kind.(store.Kind)) {
+	_, suspect := d.store.suspect.LoadAndDelete(path) // new data must not land on its bad sector
+	if kind, ok := d.reusable.LoadAndDelete(name); !ok || suspect || !d.store.spares.keep(path, kind.(store.Kind)) {
 		err = os.Remove(path)
 	}
 	// Sync even if the file is gone: an earlier call may have failed half way.

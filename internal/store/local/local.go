@@ -8,7 +8,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strconv"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -26,54 +25,58 @@ const (
 // Store implements store.Store.
 type Store struct {
 	root        string
-	lock        *os.File
+	lock        *lock
 	inMemory    bool          // the file system never waits for a disk
 	reading     chan struct{} // has an element for each read that may be waiting
 	spares      spares
 	descriptors descriptors
+	deletions   deletions
+	suspect     sync.Map // has the path of each file of which a read has failed, until it is removed
 
 	mu     sync.Mutex      // guards owners
-	owners map[string]*dir // nil once closed
+	owners map[string]*dir // nil once closed, and if read-only
 }
 
 // Open opens the store at path, creating it if need be.
 func Open(path string) (*Store, error) {
-	root, err := filepath.Abs(path)
-	if err == nil {
-		err = makeDirs(root)
+	if err := makeDirs(path); err != nil {
+		return nil, unwritable(err)
 	}
-	var lock *os.File
+	s, err := open(path, false)
 	if err == nil {
-		lock, err = os.OpenFile(filepath.Join(root, ".lock"), os.O_RDWR|os.O_CREATE, fileMode)
+		s.spares.drop()
+		s.deletions.adopt()
+	}
+	return s, err
+}
+
+// OpenReadOnly opens a store that exists and is only to be read, as on a disk that has
+// been mounted read-only. It keeps servers out, and no directory can be owned.
+func OpenReadOnly(path string) (*Store, error) { return open(path, true) }
+
+func open(path string, readOnly bool) (*Store, error) {
+	root, err := filepath.Abs(path)
+	var home uint64
+	if err == nil {
+		home, err = identify(root)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("open the store: %w; choose a directory that this user can write to", err)
+		return nil, fmt.Errorf("open the store: %w", err)
 	}
-	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
-		_ = lock.Close()
-		if errors.Is(err, unix.EWOULDBLOCK) {
-			return nil, fmt.Errorf("the store %s is in use by %s: stop it, or choose another store", root, holder(lock.Name()))
-		}
-		return nil, fmt.Errorf("lock the store %s: %w; choose a file system that has flock", root, err)
+	lock, err := acquire(root, home, readOnly)
+	if err != nil {
+		return nil, err
 	}
-	// The pid is only for the message above, and a full disk may have no room for it.
-	_, _ = lock.WriteAt(fmt.Appendf(nil, "%-10d\n", os.Getpid()), 0)
-
-	s := &Store{root: root, lock: lock, inMemory: inMemory(root), owners: map[string]*dir{}}
+	s := &Store{root: root, lock: lock, inMemory: inMemory(root)}
+	if !readOnly {
+		s.owners = map[string]*dir{}
+	}
 	s.reading = make(chan struct{}, maxWaitingReads)
 	s.descriptors.limit = descriptorLimit()
 	s.spares.root = root
-	s.spares.drop()
+	s.deletions.root, s.deletions.home = root, home
+	s.deletions.load()
 	return s, nil
-}
-
-func holder(lockPath string) string {
-	var pid int
-	content, _ := os.ReadFile(lockPath)
-	if _, err := fmt.Sscan(string(content), &pid); err != nil {
-		return "another process"
-	}
-	return "another process (pid " + strconv.Itoa(pid) + ")"
 }
 
 // Owner implements store.Store. The lock has fenced the owners from before Open,
@@ -143,9 +146,11 @@ func (s *Store) Close() error {
 	for _, d := range s.owners {
 		d.fenced.Store(true)
 	}
+	if s.owners != nil {
+		s.spares.drop()
+	}
 	s.owners = nil
-	s.spares.drop()
-	return s.lock.Close()
+	return s.lock.close()
 }
 
 // explain makes every kind of fullness ErrNoSpace, and gives up the spare files then.

@@ -2,12 +2,18 @@ package local
 
 import (
 	"container/list"
+	"errors"
+	"fmt"
+	"io"
 	"io/fs"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/varve-storage/varve/internal/store"
 )
 
 // reader reads a file through a descriptor that may be closed between reads, as
@@ -34,7 +40,7 @@ func (r *reader) reopen() (err error) {
 		return nil
 	}
 	if r.file, err = os.Open(r.path); err != nil {
-		return err
+		return r.explain(err)
 	}
 	r.fd = int(r.file.Fd())
 	r.used.Store(true)
@@ -62,8 +68,32 @@ func (r *reader) ReadAt(p []byte, off int64) (int, error) {
 	if err := r.hold(); err != nil {
 		return 0, err
 	}
-	defer r.mu.RUnlock()
-	return r.file.ReadAt(p, off)
+	n, err := r.file.ReadAt(p, off)
+	r.mu.RUnlock()
+	if err = r.explain(err); errors.Is(err, store.ErrUnreadable) {
+		// The page cache fails a whole page or more, and the disk only the bad sector.
+		if direct, openErr := r.openDirect(); openErr == nil {
+			defer func() { _ = direct.Close() }() // only read from
+			if got, directErr := direct.read(p, off); directErr == nil || errors.Is(directErr, io.EOF) {
+				return got, directErr
+			}
+		}
+	}
+	return n, err
+}
+
+// explain makes every failure of the disk store.ErrUnreadable, and notes the file.
+func (r *reader) explain(err error) error {
+	if err == nil || !slices.ContainsFunc(diskErrors, func(known error) bool { return errors.Is(err, known) }) {
+		return err
+	}
+	if r.store.root != "" { // else it is in no store, and nothing would remove the note
+		r.store.suspect.Store(r.path, true)
+	}
+	if errors.Is(err, store.ErrUnreadable) {
+		return err
+	}
+	return fmt.Errorf("%w (%w)", store.ErrUnreadable, err)
 }
 
 func (r *reader) TryReadAt(p []byte, off int64) bool { return r.TryScatterAt([][]byte{p}, off) }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/varve-storage/varve/internal/store"
@@ -51,13 +52,19 @@ func (s *spares) place(kind store.Kind, taken bool) int {
 	return -1
 }
 
+// linked reports whether a file has another name, as in a copy that cp -al made.
+func linked(info fs.FileInfo) bool {
+	stat, ok := info.Sys().(*syscall.Stat_t)
+	return !ok || stat.Nlink > 1
+}
+
 // keep moves the file at path away, if there is a place for it.
 func (s *spares) keep(path string, kind store.Kind) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	info, err := os.Stat(path)
 	i := s.place(kind, false)
-	if err != nil || i < 0 || info.Size() == 0 || (kind == store.Data && info.Size() < leastSpareDataBytes) || os.Rename(path, s.path(i)) != nil {
+	if err != nil || i < 0 || linked(info) || info.Size() == 0 || (kind == store.Data && info.Size() < leastSpareDataBytes) || os.Rename(path, s.path(i)) != nil {
 		return false
 	}
 	if s.files[i] = (spare{info.Size(), time.Now()}); s.timer == nil {
@@ -70,8 +77,13 @@ func (s *spares) keep(path string, kind store.Kind) bool {
 func (s *spares) take(path string, kind store.Kind) (size int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	_, err := os.Lstat(path)
-	if i := s.place(kind, true); errors.Is(err, fs.ErrNotExist) && i >= 0 && os.Rename(s.path(i), path) == nil {
+	i := s.place(kind, true)
+	if _, err := os.Lstat(path); i < 0 || !errors.Is(err, fs.ErrNotExist) {
+		return 0
+	}
+	if info, err := os.Lstat(s.path(i)); err != nil || linked(info) {
+		s.remove(i)
+	} else if os.Rename(s.path(i), path) == nil {
 		size, s.files[i] = s.files[i].size, spare{}
 	}
 	return size

@@ -90,8 +90,11 @@ func (w *writer) Sync() error {
 	})
 }
 
+// Shared is for store.Shared.
+func (w *writer) Shared() bool { return isShared(w.file) }
+
 func (w *writer) Close() error {
-	if w.kind == store.Data && w.filled > w.size && !w.dir.fenced.Load() {
+	if w.kind == store.Data && w.filled > w.size && !w.dir.fenced.Load() && !w.Shared() {
 		_ = w.file.Truncate(w.size) // stale bytes only take space
 	}
 	err := w.file.Close()

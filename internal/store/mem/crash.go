@@ -17,7 +17,7 @@ func (s *Store) Kill() *Store {
 		image.dirs[path] = nil
 	}
 	for path, f := range s.files {
-		image.files[path] = &file{data: slices.Clip(f.data), synced: f.synced, named: f.named, log: f.log}
+		image.files[path] = &file{data: slices.Clip(f.data), synced: f.synced, named: f.named, log: f.log, bad: slices.Clip(f.bad)}
 	}
 	return image
 }
@@ -84,4 +84,26 @@ func (s *Store) Damage(path string, change func([]byte) []byte) {
 		delete(s.files, path)
 	}
 	f.synced = len(f.data)
+}
+
+// Spoil makes a range of a file unreadable, as a bad sector is.
+func (s *Store) Spoil(path string, offset, length int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.files[path].bad = append(s.files[path].bad, [2]int64{offset, offset + length})
+}
+
+// Mend makes every file readable again.
+func (s *Store) Mend() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, f := range s.files {
+		f.bad = nil
+	}
+}
+
+// spoilt reports whether a read meets a bad range.
+func (f *file) spoilt(offset int64, length int) bool {
+	end := min(offset+int64(length), int64(len(f.data)))
+	return slices.ContainsFunc(f.bad, func(bad [2]int64) bool { return max(offset, bad[0]) < min(end, bad[1]) })
 }

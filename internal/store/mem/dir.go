@@ -151,6 +151,9 @@ func (r *reader) ReadAt(p []byte, off int64) (n int, err error) {
 		if r.store.files[r.path] != r.file {
 			return fmt.Errorf("%s: %w", r.path, fs.ErrNotExist)
 		}
+		if r.file.spoilt(off, len(p)) {
+			return fmt.Errorf("%s: %w", r.path, store.ErrUnreadable)
+		}
 		if !faulty {
 			n, err = bytes.NewReader(r.file.data).ReadAt(p, off)
 		}
@@ -163,7 +166,8 @@ func (r *reader) ReadAt(p []byte, off int64) (n int, err error) {
 func (r *reader) TryReadAt(p []byte, off int64) bool {
 	r.store.mu.Lock()
 	defer r.store.mu.Unlock()
-	return r.store.rng.IntN(2) == 0 && r.store.files[r.path] == r.file && off <= int64(len(r.file.data)) && copy(p, r.file.data[off:]) == len(p)
+	return r.store.rng.IntN(2) == 0 && r.store.files[r.path] == r.file && !r.file.spoilt(off, len(p)) &&
+		off <= int64(len(r.file.data)) && copy(p, r.file.data[off:]) == len(p)
 }
 
 func (r *reader) Size() (int64, error) {

@@ -26,6 +26,7 @@ type file struct {
 	synced int
 	named  bool // the directory entry is durable
 	log    bool
+	bad    [][2]int64 // the ranges that cannot be read
 }
 
 // Store implements store.Store.
