@@ -1,9 +1,19 @@
 package volume
 
-import "fmt"
+import (
+	"fmt"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/varve-storage/varve/internal/store"
+)
 
 // maxDamagedRanges bounds what Info reports. The log names every range.
 const maxDamagedRanges = 1024
+
+// outageWarnings keeps a store that fails every read from flooding the log.
+var outageWarnings = rate.Sometimes{Interval: 10 * time.Second}
 
 // markDamage records whether the blocks of s can be read, unless they have been
 // overwritten. It reports whether the first was known to be damaged.
@@ -36,13 +46,17 @@ func (d *disk) reportDamage(s span) error {
 	return err
 }
 
-// reportFailure records that the store would not read s.
+// reportFailure records that the store would not read s, unless it reads nothing just now.
 func (d *disk) reportFailure(s span, cause error) error {
 	if d.moved(s.file) {
 		return errMoved
 	}
-	d.traffic.damagedReads.Add(int64(s.count))
 	err := fmt.Errorf("read %s: %w", d.locate(s), cause)
+	if store.IsOutage(cause) {
+		outageWarnings.Do(func() { d.logger.Warn("cannot read from the store just now", "error", err) })
+		return err
+	}
+	d.traffic.damagedReads.Add(int64(s.count))
 	if !d.markDamage(s, true) {
 		d.logger.Error("the store failed a read", "error", err)
 	}

@@ -1,12 +1,14 @@
 package volume
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"sync"
 
 	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/dirindex"
+	"github.com/varve-storage/varve/internal/store"
 )
 
 const (
@@ -132,6 +134,26 @@ func (d *disk) fetch(s span, p []byte, off int64, wait bool) error {
 	return err
 }
 
+// readRecords reads a span's records. Only for one alone can the error say that it is damaged.
+func (s span) readRecords(records []byte) (int, error) {
+	if s.count == 1 {
+		return s.file.ReadAt(s.file.Reader, records, s.at.Offset)
+	}
+	return s.file.Reader.ReadAt(records, s.at.Offset)
+}
+
+// fetchEach fetches a span a block at a time, to find those that lie on a bad sector.
+func (d *disk) fetchEach(s span, p []byte, off int64) (damage error) {
+	for ; s.count > 0; s = s.skip(1) {
+		err := d.fetchFrom(false, span{s.file, s.at, s.block, 1}, p, off, true)
+		if err != nil && !errors.Is(err, ErrDamaged) {
+			return err
+		}
+		damage = cmp.Or(damage, err)
+	}
+	return damage
+}
+
 // fetchFrom tries the operating system's cache first, if asked. What is damaged there
 // gives errWouldWait.
 func (d *disk) fetchFrom(cache bool, s span, p []byte, off int64, wait bool) error {
@@ -144,8 +166,12 @@ func (d *disk) fetchFrom(cache bool, s span, p []byte, off int64, wait bool) err
 		if !wait {
 			return errWouldWait
 		}
-		n, err := s.file.Reader.ReadAt(records, s.at.Offset)
-		if n < len(records) && !errors.Is(err, io.EOF) {
+		n, err := s.readRecords(records)
+		switch {
+		case n == len(records) || errors.Is(err, io.EOF):
+		case s.count > 1 && errors.Is(err, store.ErrUnreadable):
+			return d.fetchEach(s, p, off)
+		default:
 			return d.reportFailure(s, err)
 		}
 		clear(records[n:]) // what was cut off fails its checksum

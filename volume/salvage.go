@@ -83,8 +83,10 @@ func (d *disk) copyReadable(ctx context.Context, image io.WriterAt, result *Salv
 	var done int64
 	var copyRange func(p []byte, off int64) error
 	copyRange = func(p []byte, off int64) (err error) {
-		switch {
-		case d.read(p, off, true) == nil:
+		switch failure := d.read(p, off, true); {
+		case store.IsOutage(failure):
+			return failure
+		case failure == nil:
 			_, err = image.WriteAt(p, off)
 			result.CopiedBytes += int64(len(p))
 		case len(p) <= BlockSize:

@@ -3,10 +3,16 @@ package compaction
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/store"
 )
+
+// badSectorPause is how long a disk gets to recover before a record that it refuses is
+// given up for good.
+const badSectorPause = 2 * time.Second
 
 // Move is a batch before and after a rewrite.
 type Move struct {
@@ -27,7 +33,9 @@ func (c *Compactor) rewrite(ctx context.Context, victims []candidate, progress f
 			continue
 		}
 		batches, err := c.set.Batches(victim.File)
-		if err != nil {
+		if store.IsOutage(err) {
+			return err
+		} else if err != nil {
 			return c.shun(victim.File, err)
 		}
 		for _, b := range batches {
@@ -76,6 +84,13 @@ func (c *Compactor) copy(ctx context.Context, draft *fileset.Draft, moves []Move
 		m := &moves[i]
 		if i == 0 || m.From.File != moves[i-1].From.File {
 			source = m.From.File.Source(m.From.File.Reader)
+			source.Pause = func() error {
+				select {
+				case <-time.After(badSectorPause):
+				case <-ctx.Done():
+				}
+				return ctx.Err()
+			}
 		}
 		m.To.Summary, err = draft.Copy(source, m.From.Summary, m.Runs, func(run datafile.Run, damaged bool) error {
 			if damaged {
@@ -84,7 +99,7 @@ func (c *Compactor) copy(ctx context.Context, draft *fileset.Draft, moves []Move
 			copied(run.StoredBytes())
 			return ctx.Err()
 		})
-		if errors.Is(err, datafile.ErrSource) {
+		if errors.Is(err, datafile.ErrSource) && ctx.Err() == nil && !store.IsOutage(err) {
 			return c.shun(m.From.File, err)
 		} else if err != nil {
 			return err

@@ -11,7 +11,7 @@ import (
 const windowBytes = 512 << 10
 
 // ErrSource means that a store failed to read the file that is being copied from.
-var ErrSource = errors.New("cannot read")
+var ErrSource = errors.New("the store failed a read")
 
 // Placed is a run, or a part of a Written one, and the offset of its first record.
 type Placed struct {
@@ -26,41 +26,72 @@ func (p Placed) Part(block, count uint64) Placed {
 
 // Source reads a file's records, best in the order that they are stored in.
 type Source struct {
+	// Pause, unless nil, is called before a record that the disk refuses is tried for the
+	// last time. Its error ends the reading.
+	Pause func() error
+
 	id     ID
 	file   io.ReaderAt
 	window []byte
 	start  int64 // of window in the file
+	// Up to narrowEnd nothing is read ahead, because a bad spot lies somewhere before it.
+	narrowEnd int64
+	refused   bool // the last record that was asked for lies on a bad sector
 }
 
 // Source returns a reader of the file's records.
 func (id ID) Source(file io.ReaderAt) *Source { return &Source{id: id, file: file} }
 
-// bytes returns n bytes, or fewer if the file ends, until the next call.
+// bytes returns n bytes, or fewer if the file ends, until the next call. The error is
+// ErrDamaged if they lie on a bad sector, and otherwise ErrSource.
 func (s *Source) bytes(offset int64, n int) ([]byte, error) {
+	var err error
 	if offset < s.start || offset+int64(n) > s.start+int64(len(s.window)) {
-		if cap(s.window) < n {
-			s.window = make([]byte, max(n, windowBytes))
-		}
-		got, err := s.file.ReadAt(s.window[:cap(s.window)], offset)
-		if got < n && !errors.Is(err, io.EOF) { // the bad spot may be one that is not needed
-			got, err = s.file.ReadAt(s.window[:n], offset)
-		}
-		if s.window, s.start = s.window[:got], offset; got < n && !errors.Is(err, io.EOF) {
-			return nil, fmt.Errorf("%w %s: %w", ErrSource, s.id.Name(), err)
-		}
+		err = s.fill(offset, n)
+	}
+	if s.refused = badSector(err); s.refused {
+		return nil, err
+	} else if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrSource, err)
 	}
 	p := s.window[offset-s.start:]
 	return p[:min(n, len(p))], nil
 }
 
+// fill moves the window to an offset, and reads at least n bytes unless the file ends.
+func (s *Source) fill(offset int64, n int) error {
+	if cap(s.window) < n {
+		s.window = make([]byte, max(n, windowBytes))
+	}
+	if s.start = offset; offset >= s.narrowEnd {
+		got, err := s.file.ReadAt(s.window[:cap(s.window)], offset)
+		if s.window = s.window[:got]; got >= n || errors.Is(err, io.EOF) {
+			return nil
+		}
+		s.narrowEnd = offset + int64(cap(s.window))
+	}
+	s.window = s.window[:0]
+	got, err := s.id.ReadAt(s.file, s.window[:n], offset)
+	if badSector(err) && s.Pause != nil && !s.refused {
+		if err = s.Pause(); err == nil {
+			got, err = s.id.ReadAt(s.file, s.window[:n], offset)
+		}
+	}
+	if err != nil && !errors.Is(err, io.EOF) {
+		return err
+	}
+	s.window = s.window[:got]
+	return nil
+}
+
 // Visit calls visit with the payload of each record of a run of batch seq, which
-// is valid during the call. The payload of a damaged record is nil. It stops at
-// the first error.
+// is valid during the call. The payload of a damaged record is nil, as is that of one
+// on a bad sector. It stops at the first error.
 func (s *Source) Visit(run Placed, seq uint64, visit func(address uint64, length int, payload []byte) error) error {
 	offset := run.Offset
 	for address, length := range run.records {
 		p, err := s.bytes(offset, recordHeaderBytes+length)
-		if err != nil {
+		if err != nil && !s.refused {
 			return err
 		}
 		payload, _ := s.id.payload(p, offset, record{kind: run.recordKind(), length: uint32(length), address: address, seq: seq})

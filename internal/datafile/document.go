@@ -1,11 +1,16 @@
 package datafile
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 
 	"github.com/varve-storage/varve/internal/store"
 )
+
+// ErrAltered goes with ErrDamaged for a document that has all its bytes and no zeroed
+// sector. A crash leaves neither, so it was once whole.
+var ErrAltered = errors.New("it was once whole")
 
 // WriteDocument durably writes a file that holds payload as its one record.
 // After an error the file may or may not exist, whole or torn.
@@ -31,6 +36,12 @@ func ReadDocument(dir store.View, number uint64, role Role) (payload []byte, err
 		return nil, err
 	}
 	rec, payload, err := id.readRecord(r, role.firstOffset())
+	if errors.Is(err, ErrDamaged) && rec.kind == kindDocument {
+		raw := make([]byte, rec.length)
+		if n, _ := r.ReadAt(raw, role.firstOffset()+recordHeaderBytes); n == len(raw) && !bytes.Contains(raw, make([]byte, 2)) && !bytes.HasSuffix(raw, []byte{0}) {
+			return nil, fmt.Errorf("%w; %w", err, ErrAltered)
+		}
+	}
 	if err == nil && rec.kind != kindDocument {
 		return nil, id.damaged(role.firstOffset(), "not a document")
 	}

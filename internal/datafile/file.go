@@ -58,6 +58,9 @@ const (
 // sector with what was synced before it, nor a mark with the batch that it vouches for.
 const pageBytes = store.Alignment
 
+// sectorBytes is the least that a disk can fail to read.
+const sectorBytes = 512
+
 // firstOffset is where a file's first record starts.
 func (r Role) firstOffset() int64 {
 	if r == Data || r == Log {
@@ -95,15 +98,11 @@ func (id ID) damaged(offset int64, what string) error {
 
 // readAt fills p. A file that ends too soon is damaged.
 func (id ID) readAt(r io.ReaderAt, p []byte, offset int64) error {
-	n, err := r.ReadAt(p, offset)
-	switch {
-	case n == len(p):
-		return nil
-	case errors.Is(err, io.EOF):
+	n, err := id.ReadAt(r, p, offset)
+	if errors.Is(err, io.EOF) {
 		return id.damaged(offset+int64(n), "the file is cut short")
-	default:
-		return fmt.Errorf("read %s: %w", id.Name(), err)
 	}
+	return err
 }
 
 // putHeader fills p with the file header and its padding.

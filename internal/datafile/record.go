@@ -71,22 +71,32 @@ func (id ID) parseRecord(p []byte, offset int64) (record, bool) {
 	return r, r.kind != 0 && r.length <= maxPayloadBytes && le.Uint32(p) == id.headerCRC(p, offset)
 }
 
-// readRecord reads and verifies the record at offset.
-func (id ID) readRecord(r io.ReaderAt, offset int64) (record, []byte, error) {
+// readRecordHeader reads and verifies the header of the record at offset.
+func (id ID) readRecordHeader(r io.ReaderAt, offset int64) (record, error) {
 	header := make([]byte, recordHeaderBytes)
 	if err := id.readAt(r, header, offset); err != nil {
-		return record{}, nil, err
+		return record{}, err
 	}
 	rec, ok := id.parseRecord(header, offset)
 	if !ok {
-		return record{}, nil, id.damaged(offset, "bad record header")
+		return record{}, id.damaged(offset, "bad record header")
+	}
+	return rec, nil
+}
+
+// readRecord reads and verifies the record at offset. If only its payload is at fault, it
+// returns the header with the error.
+func (id ID) readRecord(r io.ReaderAt, offset int64) (record, []byte, error) {
+	rec, err := id.readRecordHeader(r, offset)
+	if err != nil {
+		return record{}, nil, err
 	}
 	payload := make([]byte, rec.length)
 	if err := id.readAt(r, payload, offset+recordHeaderBytes); err != nil {
-		return record{}, nil, err
+		return rec, nil, err
 	}
 	if crc32.Checksum(payload, castagnoli) != rec.payloadCRC {
-		return record{}, nil, id.damaged(offset, "bad record checksum")
+		return rec, nil, id.damaged(offset, "bad record checksum")
 	}
 	return rec, payload, nil
 }

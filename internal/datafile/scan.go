@@ -4,10 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 )
-
-// scanBytes is how much a search for a mark reads at a time.
-const scanBytes = 256 * pageBytes
 
 // ReadFooter returns the summaries of a sealed file whose last batch ends at end.
 func (id ID) ReadFooter(r io.ReaderAt, end int64) ([]Summary, error) {
@@ -44,6 +42,9 @@ type Recovered struct {
 	// changed is unknown. No such batch is after LostSeq.
 	Lost    error
 	LostSeq uint64
+	// BadTail, unless nil, says that the disk cannot read the place where the batches end,
+	// and that nothing shows another to have started there.
+	BadTail error
 }
 
 // Recover reads a file that was being written at a crash. The caller knows that
@@ -57,6 +58,9 @@ func (id ID) Recover(r io.ReaderAt, synced int64, syncedSeq uint64) (Recovered, 
 	}
 	if err != nil {
 		return Recovered{}, err
+	}
+	if w.BadTail != nil && w.stop == w.End { // the last batch's mark may lie there
+		w.marked = w.stop
 	}
 	source := id.Source(r)
 	w.End = 0
@@ -74,11 +78,12 @@ func (id ID) Recover(r io.ReaderAt, synced int64, syncedSeq uint64) (Recovered, 
 	return w.Recovered, nil
 }
 
-// check returns ErrDamaged unless all of a batch's records are intact.
+// check returns ErrDamaged if a batch may be torn. A record on a bad sector does not
+// show that, so the batch stays and reading the record reports it.
 func (s *Source) check(summary Summary) error {
 	for run, offset := range summary.Runs() {
 		err := s.Visit(Placed{run, offset}, summary.Seq, func(_ uint64, _ int, payload []byte) error {
-			if payload == nil {
+			if payload == nil && !s.refused {
 				return ErrDamaged
 			}
 			return nil
@@ -90,17 +95,27 @@ func (s *Source) check(summary Summary) error {
 	return nil
 }
 
-// Confirmed reports whether the file of that number and role belongs to that set
-// and has a confirmed batch.
-func (id ID) Confirmed(r io.ReaderAt) (bool, error) {
-	found, err := id.readHeader(r)
-	if errors.Is(err, ErrDamaged) || (err == nil && found.Set != id.Set) {
-		return false, nil
-	} else if err != nil {
-		return false, err
+// LastCommit is the last batch of a file that a mark vouches for.
+type LastCommit struct {
+	ID // as the file's header has it
+	// End is 0 if there is none. Seq and Time, in Unix nanoseconds, are the highest of any.
+	End, Time int64
+	Seq       uint64
+}
+
+// LastCommit reads a file of which only the number and the role are known.
+func (id ID) LastCommit(r io.ReaderAt) (last LastCommit, err error) {
+	if last.ID, err = id.readHeader(r); err != nil {
+		return LastCommit{}, err
 	}
-	offset, _, err := found.findMark(r, id.Role.firstOffset())
-	return offset > 0, err
+	w, err := last.walk(r, MaxFileBytes)
+	last.End, last.Seq = w.marked, w.markedSeq
+	for i, s := range w.Summaries {
+		if w.ends[i] <= w.marked {
+			last.Seq, last.Time = max(last.Seq, s.Seq), max(last.Time, s.Time().UnixNano())
+		}
+	}
+	return last, err
 }
 
 // walked is the chain of a file's summaries.
@@ -109,24 +124,28 @@ type walked struct {
 	ends   []int64 // where each batch ends
 	marked int64   // offset of the last mark
 	stop   int64   // where the chain ends
+
+	markedSeq uint64 // the highest in a mark
 }
 
 func (id ID) walk(r io.ReaderAt, limit int64) (w walked, err error) {
 	// The caller has the salt, so a damaged header loses nothing.
-	if _, err := id.readHeader(r); err != nil && !errors.Is(err, ErrDamaged) {
+	if found, err := id.readHeader(r); err != nil && !errors.Is(err, ErrDamaged) {
 		return walked{}, err
+	} else if err == nil && found.Salt != id.Salt {
+		return walked{}, id.damaged(0, "it is another file of the same name")
 	}
 	for w.stop = id.Role.firstOffset(); w.stop < limit; {
 		rec, payload, err := id.readRecord(r, w.stop)
 		switch {
 		case errors.Is(err, ErrDamaged):
-			if more, err := id.bridge(r, &w); !more {
+			if more, err := id.bridge(r, &w, rec, err); !more {
 				return w, err
 			}
 		case err != nil:
 			return walked{}, err
 		case rec.kind == kindMark:
-			w.marked, w.stop = w.stop, w.stop+pageBytes
+			w.marked, w.markedSeq, w.stop = w.stop, max(w.markedSeq, rec.seq), w.stop+pageBytes
 		case rec.kind == kindSummary:
 			s := Summary{Seq: rec.seq, offset: w.stop, encoded: payload}
 			if err := id.checkSummary(s); err != nil {
@@ -146,34 +165,40 @@ func (id ID) walk(r io.ReaderAt, limit int64) (w walked, err error) {
 	return w, nil
 }
 
-// bridge moves a walk past an unreadable record, unless that is the file's tail.
-func (id ID) bridge(r io.ReaderAt, w *walked) (more bool, err error) {
-	next, _, err := id.readRecord(r, w.stop+pageBytes)
-	if err == nil && next.afterMark { // only a mark was lost
+// bridge moves a walk past a record that failed with cause, unless that is the file's tail.
+// The record is zero unless its header is sound.
+func (id ID) bridge(r io.ReaderAt, w *walked, rec record, cause error) (more bool, err error) {
+	if rec.kind == kindFooter {
+		return false, nil
+	}
+	next, err := id.readRecordHeader(r, w.stop+pageBytes)
+	if err == nil && next.afterMark && rec.kind == 0 { // only a mark was lost
 		w.marked, w.stop = w.stop, w.stop+pageBytes
 		return true, nil
 	} else if err != nil && !errors.Is(err, ErrDamaged) {
 		return false, err
 	}
-	offset, seq, err := id.findMark(r, roundUp(w.stop+1, pageBytes))
-	if offset > 0 {
-		w.Lost, w.LostSeq, w.stop = id.unreadable(w.stop), seq, offset
+	refused := badSector(cause)
+	t, err := id.searchTail(r, w.stop, refused)
+	if err != nil {
+		return false, err
 	}
-	return offset > 0, err
-}
-
-// findMark returns the first mark from a page on, or the offset 0.
-func (id ID) findMark(r io.ReaderAt, from int64) (offset int64, seq uint64, err error) {
-	buffer := make([]byte, scanBytes)
-	for n := scanBytes; n == scanBytes && from < MaxFileBytes; from += scanBytes {
-		if n, err = r.ReadAt(buffer, from); err != nil && !errors.Is(err, io.EOF) {
-			return 0, 0, fmt.Errorf("read %s: %w", id.Name(), err)
-		}
-		for i := 0; i+recordHeaderBytes <= n; i += pageBytes {
-			if rec, ok := id.parseRecord(buffer[i:], from+int64(i)); ok && rec.kind == kindMark {
-				return from + int64(i), rec.seq, nil
-			}
-		}
+	lost := id.unreadable(w.stop)
+	if refused {
+		lost = fmt.Errorf("%w, and a committed batch may start there", cause)
 	}
-	return 0, 0, nil
+	// Only bytes that were read and are wrong show a torn write. A bad sector is the
+	// tail only if no sign of a batch follows it, and no second one may hide a mark.
+	switch seq := max(t.seq, rec.seq); {
+	case t.mark > 0:
+		w.Lost, w.LostSeq, w.stop = lost, t.seq, t.mark
+		return true, nil
+	case refused && t.badPages > 0:
+		w.Lost, w.LostSeq = lost, math.MaxUint64
+	case refused && seq > 0:
+		w.Lost, w.LostSeq = lost, seq
+	case refused:
+		w.BadTail = cause
+	}
+	return false, nil
 }

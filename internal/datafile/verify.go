@@ -79,7 +79,11 @@ func (v *verifier) flag(offset int64, what string) {
 
 func (v *verifier) read(offset, n int64) []byte {
 	p, err := v.bytes(offset, int(n))
-	v.err = cmp.Or(v.err, err)
+	if badSector(err) {
+		v.flaw = cmp.Or(v.flaw, err)
+	} else {
+		v.err = cmp.Or(v.err, err)
+	}
 	return p
 }
 

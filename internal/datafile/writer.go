@@ -47,6 +47,9 @@ func (w *Writer) End() int64 { return w.end }
 // Size returns how many bytes have been appended.
 func (w *Writer) Size() int64 { return w.size }
 
+// Shared reports whether a copy of the store shares the file, which must then not change.
+func (w *Writer) Shared() bool { return store.Shared(w.file) }
+
 // Summaries describes the confirmed batches, oldest first.
 func (w *Writer) Summaries() []Summary { return w.summaries }
 

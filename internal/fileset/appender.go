@@ -12,7 +12,8 @@ type Counters struct {
 }
 
 // Appender writes batches to a succession of files of one role. It starts a new
-// file when one is full and after any failure. It is not safe for concurrent use.
+// file when one is full or a copy shares it, and after any failure. It is not safe for
+// concurrent use.
 type Appender struct {
 	// Reduced, if set before the first commit, gives its files one replica fewer.
 	Reduced bool
@@ -50,7 +51,7 @@ func (a *Appender) commit(batches []datafile.Batch) (_ Stored, err error) {
 			return Stored{}, err
 		}
 	}
-	if a.writer != nil && a.writer.Size() >= a.limitBytes {
+	if a.writer != nil && (a.writer.Size() >= a.limitBytes || a.writer.Shared()) {
 		a.Finish()
 	}
 	if a.writer == nil {
@@ -83,6 +84,7 @@ func (a *Appender) commit(batches []datafile.Batch) (_ Stored, err error) {
 	defer a.set.mu.Unlock()
 	all, f := w.Summaries(), a.file
 	f.add(all[len(all)-len(batches):])
+	a.set.cover(all[len(all)-len(batches):])
 	a.set.committedSeq = max(a.set.committedSeq, f.LastSeq)
 	if f.End, f.Bytes, f.openBatches = w.End(), w.Size(), all; !f.transient() {
 		a.set.manifest.Seq = max(a.set.manifest.Seq, f.LastSeq)
@@ -115,7 +117,7 @@ func (a *Appender) Finish() {
 		return
 	}
 	state, before := stateClosed, w.Size()
-	if f != nil && !f.transient() && w.End() > 0 && w.Seal() == nil {
+	if f != nil && !f.transient() && w.End() > 0 && !w.Shared() && w.Seal() == nil {
 		state = stateSealed
 	}
 	_ = w.Close()

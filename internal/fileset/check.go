@@ -185,8 +185,16 @@ func (c *Checker) verify(s span, bytes int64, suspect func(span)) (step Step, ne
 		end, next = start, start
 	}
 	if len(c.batches) > 0 && end > s.From {
-		read := c.read(f, s.From, end)
-		found, step.Bytes = fault{read.damaged, cmp.Or(found.flaw, read.flaw), read.err}, end-s.From
+		var read fault
+		err := judged(c.dir, f.Name(), func() error {
+			read = c.read(f, s.From, end)
+			return read.err
+		})
+		found, step.Bytes = fault{read.damaged, cmp.Or(found.flaw, read.flaw), err}, end-s.From
+	}
+	if store.IsOutage(found.err) {
+		c.current = nil // so that the next try finds it all again
+		return Step{}, s.From, found.err
 	}
 	known := c.faults[s.File]
 	if c.faults[s.File] = known; len(found.damaged) == 0 && found.flaw == nil && found.err == nil {

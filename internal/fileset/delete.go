@@ -3,8 +3,11 @@ package fileset
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"slices"
+	"time"
 
+	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/store"
 )
 
@@ -22,6 +25,7 @@ func Delete(dir store.Dir) error {
 	if len(names) == 0 {
 		return dir.Destroy()
 	}
+	recordDeletion(dir, parseNames(names))
 	if slices.Contains(names, tombstone) {
 		err = dir.Settle(tombstone)
 	} else {
@@ -40,4 +44,75 @@ func Delete(dir store.Dir) error {
 		}
 	}
 	return dir.Destroy()
+}
+
+// recordDeletion tells later copies of the store that the directory's sets are deleted.
+// It does what it can, since a full or damaged store must still be able to delete.
+func recordDeletion(dir store.Dir, ids []datafile.ID) {
+	copyable, ok := dir.(store.CopyableDir)
+	if !ok {
+		return
+	}
+	latest := map[uint64]int64{}
+	for _, id := range ids {
+		if id.Role == datafile.Manifest {
+			if m, _, err := readManifest(dir, id, asItIs); err == nil {
+				latest[m.Set] = max(latest[m.Set], m.Written, time.Now().UnixNano())
+			}
+		}
+	}
+	for set, at := range latest {
+		_ = copyable.RecordDeletion(store.Deletion{Set: set, LastNumber: ids[len(ids)-1].Number, Time: at})
+	}
+}
+
+func deletions(dir store.View) []store.Deletion {
+	if copyable, ok := dir.(store.Copyable); ok {
+		return copyable.Deletions()
+	}
+	return nil
+}
+
+// deletionOf returns the last deletion of c's set, if that came after c was written.
+func deletionOf(dir store.View, c candidate) (last store.Deletion, deleted bool) {
+	for _, d := range deletions(dir) {
+		if d.Set == c.Set && d.Time >= c.Written && (!deleted || d.Time > last.Time || (d.Time == last.Time && d.Here)) {
+			last, deleted = d, true
+		}
+	}
+	return last, deleted
+}
+
+// leftBehind reports whether c's set is there only because a store that had deleted it was
+// copied over an earlier copy.
+func leftBehind(dir store.View, c candidate) (store.Deletion, bool) {
+	d, deleted := deletionOf(dir, c)
+	return d, deleted && !d.Here
+}
+
+// buried reports whether a directory's tombstone is meant for the set that is in it. An
+// earlier copy may have left that of an earlier set.
+func buried(dir store.View, ids []datafile.ID) (bool, error) {
+	marked := modTime(dir, tombstone)
+	if marked == 0 {
+		return true, nil
+	}
+	whole, err := readManifests(dir, ids, asItIs)
+	switch {
+	case errors.Is(err, ErrAbsent), errors.Is(err, fs.ErrNotExist):
+		return true, nil
+	case errors.Is(err, datafile.ErrDamaged): // only the files' times can tell
+		return !slices.ContainsFunc(ids, func(id datafile.ID) bool { return modTime(dir, id.Name()) > marked }), nil
+	case err != nil:
+		return false, err
+	}
+	if _, deleted := deletionOf(dir, whole[0]); deleted {
+		return true, nil
+	}
+	if len(deletions(dir)) > 0 && whole[0].Written != 0 { // the record has only other sets
+		return false, nil
+	}
+	// With no record, a tombstone is the set's own unless it is older than the manifest. A
+	// copy may have renewed the times of the files, and their clock lags a little.
+	return marked >= min(whole[0].time(), modTime(dir, whole[0].name())), nil
 }

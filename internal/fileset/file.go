@@ -88,7 +88,11 @@ func (f *File) add(batches []datafile.Summary) {
 	}
 }
 
+// open does nothing if f is open.
 func (f *File) open(dir store.View) error {
+	if f.Reader != nil {
+		return nil
+	}
 	reader, err := dir.Open(f.Name())
 	if err == nil {
 		f.Reader = reader
@@ -119,7 +123,10 @@ func (f *File) readBatches(dir store.View, e entry, logger *slog.Logger) (batche
 	}
 	if err != nil && (e.State == stateSealed || e.State == stateIndexed) && !errors.Is(err, datafile.ErrUnsupported) {
 		footerErr := err
-		if batches, err = f.Scan(f.Reader, e.End); err == nil {
+		if e.State == stateIndexed && errors.Is(err, store.ErrUnreadable) { // the scan shows whether the disk answers
+			footerErr = fmt.Errorf("%w: the disk cannot read the footer of file %s", datafile.ErrDamaged, f.Name())
+		}
+		if batches, err = f.Scan(f.Reader, e.End); err == nil && !store.IsOutage(footerErr) {
 			logger.Warn("a footer is unreadable; scanned the records instead", "file", f.Name(), "error", footerErr)
 			f.flaw.Store(&footerErr)
 		}

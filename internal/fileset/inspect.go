@@ -39,6 +39,7 @@ type readOnly struct {
 }
 
 func (r readOnly) Open(name string) (store.Reader, error) { return r.view.Open(name) }
+func (r readOnly) List() ([]string, error)                { return r.view.List() }
 func (readOnly) Settle(string) error                      { return nil }
 
 // Inspect reads what start-up would, and goes on where that would give up. If live is
@@ -46,14 +47,16 @@ func (readOnly) Settle(string) error                      { return nil }
 // for them, and the logs not at all. The caller closes the result.
 func Inspect(dir store.View, live bool) (in *Inspection, err error) {
 	err = reread(dir, 0, func(m manifest, _ uint64, _ bool) error {
-		if live {
-			m.Files = slices.DeleteFunc(m.Files, func(f *File) bool { return f.transient() || f.End == 0 })
+		if !live {
+			in, err = inspectStopped(dir)
+			return err
 		}
+		m.Files = slices.DeleteFunc(m.Files, func(f *File) bool { return f.transient() || f.End == 0 })
 		if in, err = inspect(dir, m, live); err != nil {
 			return err
 		}
 		for _, loss := range in.Losses {
-			if live && !listed(dir, loss.file) {
+			if !listed(dir, loss.file) {
 				in.Close()
 				return fs.ErrNotExist
 			}
@@ -62,6 +65,27 @@ func Inspect(dir store.View, live bool) (in *Inspection, err error) {
 	})
 	if errors.Is(err, datafile.ErrDamaged) {
 		return inspectWithoutManifest(dir, err)
+	}
+	return in, err
+}
+
+// inspectStopped chooses among the manifests as Open does.
+func inspectStopped(dir store.View) (*Inspection, error) {
+	ids, _, err := listing(dir)
+	if err != nil {
+		return nil, err
+	}
+	whole, err := readManifests(dir, ids, asItIs)
+	if err != nil {
+		return nil, err
+	}
+	chosen, err := choose(dir, ids, whole)
+	if err != nil {
+		return nil, err
+	}
+	in, err := inspect(dir, chosen.manifest, false)
+	if err == nil && chosen.tooOld != nil {
+		in.Losses = slices.Insert(in.Losses, 0, Loss{Err: chosen.tooOld, LastSeq: math.MaxUint64})
 	}
 	return in, err
 }
@@ -92,17 +116,7 @@ func inspect(dir store.View, m manifest, live bool) (_ *Inspection, err error) {
 			f.State = stateClosed
 		}
 	}
-	if !live && m.Meta != nil {
-		if s.found, err = listing(dir); err == nil {
-			s.found = slices.DeleteFunc(s.found, func(id datafile.ID) bool { return id.Role == datafile.Manifest })
-			_, err = s.findDebris()
-		}
-		err = s.damage(nil, err)
-	}
-	if err == nil {
-		in.found, err = s.loadFiles()
-	}
-	if err != nil {
+	if in.found, err = s.loadFiles(); err != nil {
 		in.Close()
 		return nil, err
 	}
@@ -114,28 +128,40 @@ func inspect(dir store.View, m manifest, live bool) (_ *Inspection, err error) {
 }
 
 func inspectWithoutManifest(dir store.View, cause error) (*Inspection, error) {
-	ids, err := listing(dir)
+	ids, _, err := listing(dir)
 	if err != nil {
 		return nil, err
 	}
 	var m manifest
+	var newest datafile.LastCommit
 	losses := []Loss{{Err: cause, LastSeq: math.MaxUint64}}
 	for _, id := range ids {
 		if id.Role != datafile.Data && id.Role != datafile.Log {
 			continue
 		}
 		f := &File{ID: id}
-		if err = f.open(dir); err == nil {
-			id, err = id.Identify(f.Reader)
-			f.retire()
+		err = judged(dir, id.Name(), func() (err error) {
+			if err = f.open(dir); err == nil {
+				id, err = id.Identify(f.Reader)
+			}
+			return err
+		})
+		if err == nil {
+			if last, _ := id.LastCommit(f.Reader); last.Time > newest.Time { // the inspection meets any error again
+				newest = last
+			}
 		}
-		if err != nil {
+		if f.retire(); store.IsOutage(err) {
+			return nil, err
+		} else if err != nil {
 			losses = append(losses, Loss{Err: err, LastSeq: math.MaxUint64})
 			continue
 		}
 		// A log may hold all that is left of what it repeats, and repeating does no harm.
 		m.Files = append(m.Files, &File{ID: id, entry: entry{State: stateOpen, Kept: true}, trusted: true})
 	}
+	// An earlier copy may have left files of an earlier set.
+	m.Files = slices.DeleteFunc(m.Files, func(f *File) bool { return newest.End > 0 && f.Set != newest.Set })
 	in, err := inspect(dir, m, false)
 	if err == nil {
 		in.Losses = append(losses, in.Losses...)

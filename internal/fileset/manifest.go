@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"encoding/json"
 	"errors"
-	"fmt"
-	"io/fs"
 	"slices"
 
 	"github.com/varve-storage/varve/internal/datafile"
@@ -20,6 +18,9 @@ var ErrAbsent = errors.New("nothing is stored here")
 
 type manifest struct {
 	Set uint64 `json:"set,string"`
+	// Written, in Unix nanoseconds, is when the set last changed. It is after that of every
+	// earlier manifest and batch, whatever the clock did. It may be 0.
+	Written int64 `json:"written,string,omitempty"`
 	// Meta is the owner's description of what the files hold.
 	Meta      json.RawMessage `json:"meta"`
 	Replicas  int             `json:"replicas,omitempty"`
@@ -40,47 +41,35 @@ func (m *manifest) storedBytes() (total int64) {
 	return total
 }
 
-// listing returns the files of a directory that holds a set, by rising number.
-func listing(dir store.View) (ids []datafile.ID, err error) {
+// listing returns the files of a directory that holds a set, by rising number, and whether
+// an earlier set's tombstone lies among them.
+func listing(dir store.View) (ids []datafile.ID, strayTombstone bool, err error) {
 	names, err := dir.List()
 	if err != nil {
-		return nil, err
+		return nil, false, err
 	}
-	if len(names) == 0 || slices.Contains(names, tombstone) {
-		return nil, ErrAbsent
+	ids, absent := parseNames(names), len(names) == 0
+	if strayTombstone = slices.Contains(names, tombstone); strayTombstone {
+		if absent, err = buried(dir, ids); err != nil {
+			return nil, false, err
+		}
 	}
+	if absent {
+		return nil, false, ErrAbsent
+	}
+	return ids, strayTombstone, nil
+}
+
+// parseNames returns the files that have numbers, by rising number.
+func parseNames(names []string) (ids []datafile.ID) {
 	for _, name := range names {
 		if id, ok := datafile.ParseName(name); ok {
 			ids = append(ids, id)
 		}
 	}
 	slices.SortFunc(ids, func(a, b datafile.ID) int { return cmp.Compare(a.Number, b.Number) })
-	return ids, nil
+	return ids
 }
 
-// readManifest returns the newest manifest that is whole, and its number. It calls
-// before with the name of each that it tries.
-func readManifest(dir store.View, ids []datafile.ID, before func(name string) error) (m manifest, number uint64, err error) {
-	err = fmt.Errorf("%w: the manifest file is missing", datafile.ErrDamaged)
-	for _, id := range slices.Backward(ids) {
-		if id.Role != datafile.Manifest {
-			continue
-		}
-		var payload []byte
-		if err = before(id.Name()); err == nil {
-			payload, err = datafile.ReadDocument(dir, id.Number, id.Role)
-		}
-		switch {
-		case err == nil:
-			if err := json.Unmarshal(payload, &m); err != nil || slices.Contains(m.Files, nil) {
-				return manifest{}, 0, fmt.Errorf("%w: manifest %s is malformed: %w", datafile.ErrDamaged, id.Name(), cmp.Or(err, fs.ErrInvalid))
-			}
-			return m, id.Number, nil
-		case !errors.Is(err, datafile.ErrDamaged):
-			return manifest{}, 0, err
-		case len(ids) == 1 && id.Number == firstNumber:
-			return manifest{}, 0, ErrAbsent
-		}
-	}
-	return manifest{}, 0, err
-}
+// asItIs is what a reader that does not own a directory does in place of Settle.
+func asItIs(string) error { return nil }

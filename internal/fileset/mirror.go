@@ -38,7 +38,7 @@ func Peek(dir store.View) (Peeked, error) {
 func reread(dir store.View, known uint64, use func(m manifest, number uint64, only bool) error) (err error) {
 	var last []datafile.ID
 	for range maxRereads {
-		ids, listErr := listing(dir)
+		ids, _, listErr := listing(dir)
 		if listErr != nil {
 			return listErr
 		}
@@ -51,9 +51,12 @@ func reread(dir store.View, known uint64, use func(m manifest, number uint64, on
 		if only && manifests[0].Number == known {
 			return nil
 		}
-		m, number, readErr := readManifest(dir, ids, func(string) error { return nil })
-		if err = readErr; err == nil {
-			err = use(m, number, only)
+		var whole []candidate
+		if whole, err = readManifests(dir, ids, asItIs); err == nil {
+			if _, left := leftBehind(dir, whole[0]); left {
+				return ErrAbsent
+			}
+			err = use(whole[0].manifest, whole[0].number, only)
 		}
 		if err == nil || errors.Is(err, datafile.ErrUnsupported) {
 			break
@@ -127,10 +130,13 @@ func (m *Mirror) Refresh(apply func(meta json.RawMessage, added []Stored) error)
 }
 
 func (m *Mirror) read(f *File) ([]Stored, error) {
-	if err := f.open(m.dir); err != nil {
-		return nil, err
-	}
-	batches, err := f.readBatches(m.dir, f.entry, m.logger)
+	var batches []datafile.Summary
+	err := judged(m.dir, f.Name(), func() (err error) {
+		if err = f.open(m.dir); err == nil {
+			batches, err = f.readBatches(m.dir, f.entry, m.logger)
+		}
+		return err
+	})
 	return appendStored(nil, f, slices.DeleteFunc(batches, func(b datafile.Summary) bool { return b.Seq > m.seq })), err
 }
 

@@ -93,6 +93,6 @@ func (s *Set) UnscrubbedBytes() int64 {
 // Checkpoint writes a manifest even if no commit needs one. That records the passes, and
 // how long the files are that are being appended to.
 func (s *Set) Checkpoint() error {
-	s.change(func() {})
+	s.rearrange(func() {})
 	return s.Save()
 }

@@ -14,34 +14,68 @@ import (
 
 // Open reads a directory's manifest. Recover must come next.
 func Open(dir store.Dir, logger *slog.Logger) (*Set, error) {
-	ids, err := listing(dir)
+	ids, strayTombstone, err := listing(dir)
 	if err != nil {
 		return nil, err
 	}
-	s := &Set{dir: dir, logger: logger, debris: map[string]uint64{}}
-	if s.manifest, _, err = readManifest(dir, ids, dir.Settle); err != nil {
+	whole, err := readManifests(dir, ids, dir.Settle)
+	if err != nil {
 		return nil, err
 	}
+	if deletion, left := leftBehind(dir, whole[0]); left {
+		return nil, setAside(dir, deletion, logger)
+	}
+	chosen, err := choose(dir, ids, whole)
+	if err != nil {
+		return nil, err
+	}
+	s := &Set{dir: dir, logger: logger, debris: map[string]uint64{}, manifest: chosen.manifest, tooOld: chosen.tooOld}
 	for _, id := range ids {
-		if s.nextNumber = id.Number + 1; id.Role == datafile.Manifest {
-			s.manifests = append(s.manifests, id.Name())
-		} else {
-			s.found = append(s.found, id)
+		if s.nextNumber = id.Number + 1; id.Role != datafile.Manifest {
+			s.found = append(s.found, id.Name())
+			continue
 		}
+		s.manifests = append(s.manifests, id.Name())
+		if id.Number > chosen.number && !slices.ContainsFunc(whole, func(c candidate) bool { return c.number == id.Number }) {
+			logger.Warn("taking a damaged manifest for one that a crash cut short", "file", id.Name(), "using", chosen.name())
+		}
+	}
+	if strayTombstone {
+		s.found = append(s.found, tombstone)
+	}
+	// The next manifest must count as later than all that are here. If the set has been
+	// put back after its deletion, one is needed at once, to tell copies of the store so.
+	for _, c := range whole {
+		s.manifest.Written = max(s.manifest.Written, c.Written)
+	}
+	if deletion, restored := deletionOf(dir, chosen.candidate); restored {
+		s.manifest.Written = max(s.manifest.Written, deletion.Time)
+		s.changes++
 	}
 	dir.SetReplicas(s.manifest.Replicas)
 	return s, nil
+}
+
+// setAside empties a directory that an earlier copy left behind, and returns ErrAbsent.
+// The files are kept, in case somebody has put them there on purpose.
+func setAside(dir store.Dir, deletion store.Deletion, logger *slog.Logger) error {
+	where, err := dir.(store.CopyableDir).SetAside(deletion)
+	if err != nil {
+		return fmt.Errorf("set aside what an earlier copy of the store left behind: %w", err)
+	}
+	logger.Warn("this was deleted in the store that was copied here, and an earlier copy left it behind; "+
+		"remove it, or move it back with the server stopped", "moved_to", where)
+	return ErrAbsent
 }
 
 // Recover finishes the files that a crash left open, and returns the batches to
 // apply, in order. If it fails it has changed nothing, and the set is closed.
 // It needs no free space.
 func (s *Set) Recover() ([]Stored, error) {
-	debris, err := s.findDebris()
-	var found map[*File][]datafile.Summary
-	if err == nil {
-		found, err = s.loadFiles()
+	if s.tooOld != nil {
+		return nil, s.tooOld
 	}
+	found, err := s.loadFiles()
 	if err != nil {
 		s.Close()
 		return nil, err
@@ -51,8 +85,8 @@ func (s *Set) Recover() ([]Stored, error) {
 	if len(s.manifests) > 1 {
 		s.changes++
 	}
-	for _, name := range debris {
-		if s.debris[name] = 0; len(s.manifests) > 1 { // another manifest may list it
+	for _, name := range s.unlisted() {
+		if s.debris[name] = 0; len(s.manifests) > 1 && name != tombstone { // another manifest may list it
 			s.debris[name] = s.changes
 		}
 	}
@@ -87,38 +121,22 @@ func (s *Set) Recover() ([]Stored, error) {
 	return sorted(batches), nil
 }
 
-// findDebris returns the files that are not listed, unless one proves that the
-// manifest is not the latest.
-func (s *Set) findDebris() (debris []string, err error) {
+// unlisted returns the files that Open saw and that the manifest does not list.
+func (s *Set) unlisted() []string {
 	listed := map[string]bool{}
 	for _, f := range s.manifest.Files {
 		for _, name := range f.names() {
 			listed[name] = true
 		}
 	}
-	for _, id := range s.found {
-		if listed[id.Name()] {
-			continue
+	names := slices.DeleteFunc(s.found, func(name string) bool { return listed[name] })
+	for _, name := range names {
+		if !slices.Contains(s.manifest.Removed, name) {
+			s.logger.Info("removing a file that a crash or an earlier copy left behind", "file", name)
 		}
-		if debris = append(debris, id.Name()); id.Role == datafile.Footer || slices.Contains(s.manifest.Removed, id.Name()) {
-			continue
-		}
-		f := &File{ID: id}
-		f.Set = s.manifest.Set
-		if err := f.open(s.dir); err != nil {
-			return nil, err
-		}
-		confirmed, err := f.Confirmed(f.Reader)
-		if f.retire(); confirmed {
-			err = fmt.Errorf("%w: the manifest is older than file %s", datafile.ErrDamaged, f.Name())
-		}
-		if err != nil {
-			return nil, err
-		}
-		s.logger.Info("removing a file that a crash left unfinished", "file", f.Name())
 	}
 	s.found = nil
-	return debris, nil
+	return names
 }
 
 // loadFiles opens the files, and returns the batches in each that count.
@@ -186,6 +204,15 @@ func (s *Set) damage(f *File, err error) error {
 
 // load opens f and reads its batches, which are durable up to syncedSeq.
 func (s *Set) load(f *File, syncedSeq uint64) (r datafile.Recovered, err error) {
+	err = judged(s.dir, f.Name(), func() (err error) {
+		r, err = s.loadOnce(f, syncedSeq)
+		return err
+	})
+	s.cover(r.Summaries)
+	return r, err
+}
+
+func (s *Set) loadOnce(f *File, syncedSeq uint64) (r datafile.Recovered, err error) {
 	if f.State == stateOpen {
 		err = f.explain(s.dir.Settle(f.Name()))
 	}
@@ -208,8 +235,14 @@ func (s *Set) load(f *File, syncedSeq uint64) (r datafile.Recovered, err error) 
 	if r.Torn > 0 {
 		s.logger.Warn("dropping a commit that a crash cut short", "file", f.Name(), "offset", r.End)
 	}
+	if f.Bytes, err = f.Reader.Size(); err != nil {
+		return r, err
+	}
+	if r.BadTail != nil {
+		s.logger.Warn("a sector after the last commit is unreadable; no commit is known to lie on it", "error", r.BadTail)
+		f.flaw.Store(&r.BadTail)
+	}
 	f.State, f.End = stateClosed, r.End
 	s.changes++
-	f.Bytes, err = f.Reader.Size()
-	return r, err
+	return r, nil
 }

@@ -132,7 +132,7 @@ func (s *Set) Replace(old []*File, with *File) error {
 	for _, f := range old {
 		f.retire()
 	}
-	s.change(func() {
+	s.rearrange(func() {
 		s.unlist(func(f *File) bool { return slices.Contains(old, f) })
 		if with != nil {
 			s.manifest.Files = append(s.manifest.Files, with)

@@ -16,6 +16,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/store"
@@ -26,7 +27,8 @@ type Set struct {
 	dir      store.Dir
 	logger   *slog.Logger
 	tolerate func(*File, error) // in an inspection, hears of damage instead of its ending the load
-	found    []datafile.ID      // the data files, logs and footers that Open saw, until Recover
+	found    []string           // the files but manifests that Open saw, until Recover
+	tooOld   error              // why Recover must refuse the manifest
 
 	replacements atomic.Uint64
 
@@ -40,6 +42,10 @@ type Set struct {
 	changes    uint64 // counts changes that must be saved before a commit counts
 	saved      uint64 // how many of them are durable
 	nextNumber uint64
+	// edited says that the set has been changed since it was opened, and not only
+	// recovered, checked or compacted. Until then its manifests keep their age, so that trying
+	// a copy out does not make that look newer than the store which is next copied over it.
+	edited bool
 	// committedSeq is the last durable batch, in a log or a data file.
 	committedSeq uint64
 	// debris is the files to remove, each once that many changes are saved.
@@ -60,6 +66,10 @@ func Create(dir store.Dir, meta json.RawMessage, replicas int, logger *slog.Logg
 		if err := s.Save(); err != nil {
 			return nil, err
 		}
+		// A copy that goes by names, sizes and times must not take a file for an earlier set's.
+		for _, d := range deletions(dir) {
+			s.nextNumber = max(s.nextNumber, d.LastNumber+1)
+		}
 	}
 	return s, nil
 }
@@ -76,7 +86,10 @@ func (s *Set) Meta() json.RawMessage {
 // crash before the next commit may leave either state.
 func (s *Set) SetMeta(meta json.RawMessage, added ...*File) error {
 	old := s.Meta()
-	s.change(func() { s.manifest.Meta, s.manifest.Files = meta, append(s.manifest.Files, added...) })
+	s.rearrange(func() {
+		s.edited = s.edited || len(added) > 0 || !onlyScrubbed(old, meta)
+		s.manifest.Meta, s.manifest.Files = meta, append(s.manifest.Files, added...)
+	})
 	err := s.Save()
 	if err != nil {
 		for _, f := range added {
@@ -91,10 +104,26 @@ func (s *Set) SetMeta(meta json.RawMessage, added ...*File) error {
 }
 
 func (s *Set) change(f func()) {
+	s.rearrange(func() {
+		s.edited = true
+		f()
+	})
+}
+
+// rearrange is change for what leaves the content of the set as it is.
+func (s *Set) rearrange(f func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.changes++
 	f()
+}
+
+// cover makes the next manifest count as later than these batches. The caller holds mu,
+// or is alone.
+func (s *Set) cover(batches []datafile.Summary) {
+	for _, b := range batches {
+		s.manifest.Written = max(s.manifest.Written, b.Time().UnixNano())
+	}
 }
 
 // Seq returns the highest sequence number that has reached a data file.
@@ -177,6 +206,10 @@ func (s *Set) writeManifest(wanted uint64) (wrote bool, err error) {
 		return false, nil
 	}
 	changes := s.changes
+	if s.edited || s.manifest.Written == 0 {
+		s.manifest.Written = max(s.manifest.Written, time.Now().UnixNano())
+	}
+	s.manifest.Written++
 	s.manifest.Removed = slices.Sorted(maps.Keys(s.debris))
 	payload, err := json.Marshal(s.manifest)
 	s.mu.Unlock()

@@ -7,6 +7,7 @@ import (
 	"io"
 
 	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/internal/store"
 )
 
 // maxRereads bounds how often a read follows a record that compaction has moved.
@@ -155,8 +156,12 @@ func (w *window) piece(address uint64, e extent, ahead int64) ([]byte, error) {
 // read fills the window, at least up to the end of e.
 func (w *window) read(e extent) error {
 	n, err := e.file.Reader.ReadAt(w.buffer.bytes, w.start)
+	if w.start+int64(n) < e.end() && errors.Is(err, store.ErrUnreadable) { // the bad sector may be another piece's
+		w.start = int64(e.offset)
+		n, err = e.file.ReadAt(e.file.Reader, w.buffer.bytes[:e.end()-w.start], w.start)
+	}
 	if w.buffer.bytes, w.tried = w.buffer.bytes[:n], false; w.start+int64(n) < e.end() && !errors.Is(err, io.EOF) {
-		return e.unlessMoved(fmt.Errorf("read %s: %w", e.file.Name(), err))
+		return e.unlessMoved(fmt.Errorf("file %s: %w", e.file.Name(), err))
 	}
 	return nil
 }

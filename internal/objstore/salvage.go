@@ -62,12 +62,17 @@ func salvage(ctx context.Context, dir store.View, name string, visit func(Salvag
 		_, err := io.Copy(io.Discard, &pieceReader{ctx: ctx, window: &w, pieces: pieces})
 		if ctx.Err() != nil {
 			return result, ctx.Err()
+		} else if store.IsOutage(err) {
+			return result, fmt.Errorf("key %q: %w", r.key, err)
 		} else if err != nil || !whole {
 			w.release()
 			result.add(r)
 			continue
 		}
 		t, err := in.details(r)
+		if store.IsOutage(err) {
+			return result, fmt.Errorf("key %q: %w", r.key, err)
+		}
 		object := SalvagedObject{
 			Object: Object{r.entry(true), t.Metadata, t.checksum, t.upload, t.parts}, MetadataLost: err != nil,
 			// A batch's number is above every ID in it.
