@@ -66,11 +66,11 @@ type Damage struct {
 func (d Damage) String() string {
 	switch {
 	case d.Part != 0:
-		return fmt.Sprintf("%q, upload %016x, part %d", d.Key, uint64(d.Upload), d.Part)
+		return fmt.Sprintf("%q, upload %s, part %d", d.Key, FormatID(d.Upload), d.Part)
 	case d.Upload != 0:
-		return fmt.Sprintf("%q, upload %016x", d.Key, uint64(d.Upload))
+		return fmt.Sprintf("%q, upload %s", d.Key, FormatID(d.Upload))
 	case d.Version != NullVersion:
-		return fmt.Sprintf("%q, version %016x", d.Key, uint64(d.Version))
+		return fmt.Sprintf("%q, version %s", d.Key, FormatID(d.Version))
 	}
 	return fmt.Sprintf("%q", d.Key)
 }

@@ -78,7 +78,7 @@ func (r *request) whileWriter(also objstore.Condition) objstore.Condition {
 }
 
 func isExpectedOwner(bucket objstore.BucketInfo, expected string) bool {
-	return expected == "" || expected == bucket.Owner
+	return expected == "" || parseUserID(expected) == bucket.Owner
 }
 
 // admit judges the outcome of looking for a version: object, or else err. It
@@ -105,7 +105,7 @@ func (r *request) admit(h http.Header, bucket objstore.BucketInfo, asked objstor
 		return errNoSuchKey
 	}
 	h.Set("Last-Modified", httpTime(object.Modified))
-	return errMethodNotAllowed.because("That version is a delete marker.")
+	return errMethodNotAllowed.because("That version is a delete marker.").with("ResourceType", "DeleteMarker")
 }
 
 // statObject describes the version that the request names.

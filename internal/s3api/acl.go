@@ -47,7 +47,7 @@ type ownerElement struct {
 
 func newOwnerElement(name string) *ownerElement {
 	name = cmp.Or(name, "(anonymous)")
-	return &ownerElement{ID: name, DisplayName: name}
+	return &ownerElement{ID: formatUserID(name), DisplayName: name}
 }
 
 type grantElement struct {
@@ -69,13 +69,13 @@ type granteeElement struct {
 func newACLDocument(owner string, acl []objstore.Grant) aclDocument {
 	document := aclDocument{Owner: newOwnerElement(owner)}
 	if len(acl) == 0 {
-		acl = []objstore.Grant{{Grantee: document.Owner.ID, Permission: string(permFull)}}
+		acl = []objstore.Grant{{Grantee: document.Owner.DisplayName, Permission: string(permFull)}}
 	}
 	for _, grant := range acl {
 		if grant.Permission == "" {
 			continue
 		}
-		grantee := granteeElement{Type: "CanonicalUser", ID: grant.Grantee, DisplayName: grant.Grantee}
+		grantee := granteeElement{Type: "CanonicalUser", ID: formatUserID(grant.Grantee), DisplayName: grant.Grantee}
 		if grant.Group {
 			grantee = granteeElement{Type: "Group", URI: groupURIPrefix + grant.Grantee}
 		}
@@ -118,7 +118,7 @@ func (r *request) aclFromHeaders() (askedACL, error) {
 			case "emailaddress":
 				element.Grantee.EmailAddress = value
 			default:
-				return askedACL{}, errInvalidArgument.because("Write each grantee as id=USER or uri=GROUP.")
+				return askedACL{}, r.invalidHeader(h.header, "Write each grantee as id=USER or uri=GROUP.")
 			}
 			elements = append(elements, element)
 		}
@@ -158,9 +158,9 @@ func (r *request) cannedACL(name string) (askedACL, error) {
 	case "bucket-owner-full-control":
 		toBucketOwner(permFull)
 	case "aws-exec-read", "log-delivery-write":
-		return askedACL{}, errNotImplemented.because("Varve does not implement the ACL %s.", name)
+		return askedACL{}, errNotImplemented.because("Varve does not implement the ACL %s.", name).with("Header", "x-amz-acl")
 	default:
-		return askedACL{}, errInvalidArgument.because("There is no canned ACL %.64q.", name)
+		return askedACL{}, r.invalidHeader(headerCannedACL, "There is no canned ACL %.64q.", name)
 	}
 	return acl, nil
 }
@@ -183,7 +183,7 @@ func (r *request) explicitACL(elements []grantElement) (askedACL, error) {
 }
 
 func (r *request) resolveGrant(element grantElement) (objstore.Grant, error) {
-	grant := objstore.Grant{Grantee: element.Grantee.ID, Permission: string(element.Permission)}
+	grant := objstore.Grant{Grantee: parseUserID(element.Grantee.ID), Permission: string(element.Permission)}
 	switch element.Permission {
 	case permRead, permWrite, permReadACL, permWriteACL, permFull:
 	default:
@@ -191,17 +191,17 @@ func (r *request) resolveGrant(element grantElement) (objstore.Grant, error) {
 	}
 	switch grantee := element.Grantee; {
 	case grantee.ID != "" && grantee.URI == "":
-		if _, found, err := r.Users.ByName(r.ctx, grantee.ID); err != nil {
+		if _, found, err := r.Users.ByName(r.ctx, grant.Grantee); err != nil {
 			return grant, fmt.Errorf("find a grantee: %w", err)
 		} else if !found {
-			return grant, errInvalidArgument.because("There is no user %.64q.", grantee.ID)
+			return grant, invalidArgument("CanonicalUser/ID", grantee.ID, "There is no user %.64q.", grantee.ID)
 		}
 	case grantee.ID == "" && (grantee.URI == groupURIPrefix+groupEveryone || grantee.URI == groupURIPrefix+groupSignedIn):
 		grant.Grantee, grant.Group = strings.TrimPrefix(grantee.URI, groupURIPrefix), true
 	case grantee.EmailAddress != "":
-		return grant, errUnresolvableEmail
+		return grant, errUnresolvableEmail.with("EmailAddress", grantee.EmailAddress)
 	default:
-		return grant, errInvalidArgument.because("A grantee is a user's ID, or the URI of AllUsers or AuthenticatedUsers.")
+		return grant, invalidArgument("Group/URI", grantee.URI, "A grantee is a user's ID, or the URI of AllUsers or AuthenticatedUsers.")
 	}
 	return grant, nil
 }

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/varve-storage/varve/internal/forwarded"
 )
 
 const (
@@ -63,29 +65,33 @@ func (r *request) parseAddress() error {
 			return err
 		}
 	}
-	if r.in.URL.RawQuery == "" {
-		return nil
+	r.query, r.garbled = parseQuery(r.in.URL.RawQuery)
+	return r.findHoisted()
+}
+
+// addressesAlike reports whether the request would name the same bucket and key if host
+// were its Host header.
+func (r *request) addressesAlike(host string) bool {
+	theirs, _ := hostBucket(host, r.Domains)
+	ours, _ := hostBucket(r.in.Host, r.Domains)
+	return theirs == ours
+}
+
+// location is the URL of what the request names, as the client would write it.
+func (r *request) location() string {
+	host := forwarded.Host(r.in)
+	if !r.addressesAlike(host) {
+		host = r.in.Host
 	}
-	// S3 takes a semicolon as text, which net/url refuses to do.
-	query, err := url.ParseQuery(strings.ReplaceAll(r.in.URL.RawQuery, ";", "%3B"))
-	if err != nil {
-		return errInvalidURI
-	}
-	for name, values := range query {
-		if len(values) > 1 {
-			return errInvalidArgument.because("The parameter %.64q is given more than once.", name)
-		}
-	}
-	r.query = query
-	return nil
+	return forwarded.Scheme(r.in) + "://" + host + escapePath(r.in.URL.Path)
 }
 
 func checkKey(key string) error {
 	switch {
 	case key == "":
-		return errInvalidArgument.because("A key cannot be empty.")
+		return invalidArgument("key", key, "A key cannot be empty.")
 	case len(key) > maxKeyBytes:
-		return errKeyTooLong
+		return errKeyTooLong.with("Size", len(key))
 	case !utf8.ValidString(key):
 		return errInvalidURI.because("A key must be UTF-8.")
 	}

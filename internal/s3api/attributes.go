@@ -67,7 +67,7 @@ func (r *request) getObjectAttributes() error {
 				document.ObjectParts = &objectPartsElement{len(object.Parts), page}
 			}
 		default:
-			return errInvalidArgument.because("x-amz-object-attributes must list some of ETag, Checksum, ObjectParts, StorageClass and ObjectSize.")
+			return r.invalidHeader(headerAttributes, "x-amz-object-attributes must list some of ETag, Checksum, ObjectParts, StorageClass and ObjectSize.")
 		}
 	}
 	r.out.Header().Set("Last-Modified", httpTime(object.Modified))

@@ -1,7 +1,7 @@
 package s3api
 
 import (
-	"crypto/hmac"
+	"cmp"
 	"fmt"
 	"net/http"
 	"slices"
@@ -30,9 +30,10 @@ func (r *request) authenticate() error {
 	inHeader := r.header("Authorization") != ""
 	inQuery := r.query.Has("X-Amz-Algorithm") || r.query.Has("X-Amz-Credential") || r.query.Has("X-Amz-Signature")
 	inQueryV2 := r.query.Has("AWSAccessKeyId")
+	r.presigned = inQuery || inQueryV2
 	switch {
-	case inHeader && (inQuery || inQueryV2), inQuery && inQueryV2:
-		return errInvalidArgument.because("A request can be signed in only one way.")
+	case inHeader && r.presigned, inQuery && inQueryV2:
+		return r.invalidHeader("Authorization", "A request can be signed in only one way.")
 	case inHeader:
 		return r.authenticateHeader()
 	case inQuery:
@@ -77,7 +78,8 @@ func (r *request) authenticateHeader() error {
 		return errAccessDenied.because("A signed request needs a valid x-amz-date or Date header.")
 	}
 	if time.Since(c.time).Abs() > maxClockSkew {
-		return errTimeSkewed
+		return errTimeSkewed.with("RequestTime", cmp.Or(r.header(headerDate), r.header("Date"))).withServerTime().
+			with("MaxAllowedSkewMilliseconds", maxClockSkew.Milliseconds())
 	}
 	return r.verify(c)
 }
@@ -103,8 +105,8 @@ func (r *request) authenticateQuery() error {
 		payloadHash:   unsignedPayload,
 		malformed:     errAuthorizationQuery,
 	}
-	if r.query.Has(headerContentSHA256) {
-		c.payloadHash = r.query.Get(headerContentSHA256)
+	if hash := r.hoisted.Get(headerContentSHA256); hash != "" {
+		c.payloadHash = hash
 	} else if strings.Contains(c.signedHeaders, "x-amz-content-sha256") {
 		c.payloadHash = r.header(headerContentSHA256)
 	}
@@ -116,10 +118,11 @@ func (r *request) authenticateQuery() error {
 	if !ok || seconds > int64(maxPresignedPeriod/time.Second) {
 		return c.malformed.because("X-Amz-Expires must be a number of seconds, at most a week's.")
 	}
-	if age := time.Since(c.time); age < -maxClockSkew {
-		return errAccessDenied.because("The presigned URL is not valid yet.")
-	} else if age > time.Duration(seconds)*time.Second {
-		return errExpired
+	if end := c.time.Add(time.Duration(seconds) * time.Second); time.Until(c.time) > maxClockSkew {
+		return errAccessDenied.because("The presigned URL is not valid yet.").
+			with("X-Amz-Date", c.time.UnixMilli()).with("Expires", end.Format(time.RFC3339)).withServerTime()
+	} else if time.Now().After(end) {
+		return expired(end).with("X-Amz-Expires", seconds)
 	}
 	return r.verify(c)
 }
@@ -133,12 +136,8 @@ func (r *request) verify(c claim) error {
 	if !slices.Contains(signed, "host") || !isStrictlyAscending(signed) || c.signedHeaders != strings.ToLower(c.signedHeaders) {
 		return c.malformed.because("The signed headers must be in lower case and in order, and include host.")
 	}
-	// Otherwise the holder of a presigned PUT could add x-amz-copy-source, and
-	// read whatever the signer can.
-	for name := range r.in.Header {
-		if mustBeSigned(name) && !slices.ContainsFunc(signed, func(s string) bool { return strings.EqualFold(s, name) }) {
-			return errAccessDenied.because("The header %.64q must be signed.", strings.ToLower(name))
-		}
+	if err := r.checkAllSigned(signed); err != nil {
+		return err
 	}
 	user, err := r.findUser(accessKey)
 	if err != nil {
@@ -146,14 +145,12 @@ func (r *request) verify(c claim) error {
 	}
 
 	key, cached := r.signingKeys.find(user.SecretKey, scope)
-	s := &signatureV4{key: key, scope: scope, timestamp: c.time.UTC().Format(timestampLayout)}
-	matches := func(path string) bool {
-		s.last = s.ofRequest(r.in, path, r.query, signed, c.payloadHash)
-		return hmac.Equal([]byte(s.last), []byte(c.signature))
-	}
-	// Some clients sign the path as they sent it. Both forms mean the same key.
-	if !matches(escapePath(r.in.URL.Path)) && !matches(r.in.URL.EscapedPath()) {
-		return errSignatureMismatch
+	s := &signatureV4{key: key, accessKey: accessKey, scope: scope, timestamp: c.time.UTC().Format(timestampLayout)}
+	arrived := newCanonicalRequest(r.in, r.query, r.hoisted, signed, c.payloadHash)
+	if !s.accepts(c.signature, s.requestToSign(arrived)) {
+		if err := r.verifyAsSent(s, c.signature, arrived); err != nil {
+			return err
+		}
 	}
 	if !cached {
 		r.signingKeys.keep(user.SecretKey, scope, key)
@@ -162,9 +159,32 @@ func (r *request) verify(c claim) error {
 	return nil
 }
 
-func mustBeSigned(header string) bool {
-	return strings.HasPrefix(header, amazonPrefix) && header != headerContentSHA256 ||
-		strings.HasPrefix(header, varvePrefix) && header != headerForwarded
+// checkAllSigned keeps the holder of a presigned PUT from adding x-amz-copy-source, and
+// so reading whatever the signer can. A header that repeats the query is signed there.
+func (r *request) checkAllSigned(signed []string) error {
+	var unsigned []string
+	for name := range r.in.Header {
+		if !mustBeSigned(name) || len(r.hoisted[name]) > 0 && r.hoisted.Get(name) == r.header(name) {
+			continue
+		}
+		name = strings.ToLower(name)
+		if _, found := slices.BinarySearch(signed, name); !found {
+			unsigned = append(unsigned, name)
+		}
+	}
+	if len(unsigned) == 0 {
+		return nil
+	}
+	slices.Sort(unsigned)
+	return errAccessDenied.because("The header %.64q must be signed.", unsigned[0]).with("HeadersNotSigned", strings.Join(unsigned, ", "))
+}
+
+func expired(at time.Time) *apiError {
+	return errAccessDenied.because("The presigned URL has expired.").with("Expires", at.UTC().Format(time.RFC3339)).withServerTime()
+}
+
+func (e *apiError) withServerTime() *apiError {
+	return e.with("ServerTime", time.Now().UTC().Format(time.RFC3339))
 }
 
 func isStrictlyAscending(names []string) bool {
@@ -198,7 +218,7 @@ func (r *request) findUser(accessKey string) (User, error) {
 	if err != nil {
 		return User{}, fmt.Errorf("find a user: %w", err)
 	} else if !found {
-		return User{}, errInvalidAccessKey
+		return User{}, errInvalidAccessKey.with("AWSAccessKeyId", accessKey)
 	}
 	user.AccessKey = accessKey
 	return user, nil

@@ -5,6 +5,7 @@ import (
 	"crypto/sha1"
 	"encoding/base64"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/url"
 	"strings"
@@ -115,6 +116,56 @@ func TestPresignedURLs(t *testing.T) {
 	equal(t, presign("PUT /box/k?X-Amz-Expires=60&x-amz-server-side-encryption=AES256", 0).code, "NotImplemented")
 	equal(t, presign("PUT /box/k?X-Amz-Expires=60&x-amz-checksum-crc32=NhCmhg%3D%3D", 0).code, "BadDigest")
 	equal(t, presign("PUT /box/k?X-Amz-Expires=60&x-amz-meta-a=1%0D%0AB%3A2", 0).code, "InvalidArgument")
+	equal(t, presign("PUT /box/k?X-Amz-Expires=60&x-amz-meta-a=1&X-Amz-Meta-A=2", 0).code, "InvalidArgument")
+	equal(t, presign("PUT /box/k?X-Amz-Expires=60&Content-MD5=AAAAAAAAAAAAAAAAAAAAAA%3D%3D", 0).code, "BadDigest")
+	equal(t, presign("PUT /box/k?X-Amz-Expires=60&Content-Type=a%2Fb&Cache-Control=no-cache&X-Amz-Security-Token=t", 0).code, "OK")
+	equal(t, []string{*f.head("k").ContentType, *f.head("k").CacheControl}, []string{"a/b", "no-cache"})
+	equal(t, presign("PUT /many?X-Amz-Expires=60&x-varve-replicas=2", 0).code, "OK")
+	equal(t, f.do("HEAD /many", "").header.Get(headerReplicas), "2")
+
+	equal(t, f.do("PUT /box?acl", "", "X-Amz-Acl: public-read-write").code, "OK")
+	equal(t, f.send(f.request("", "PUT /box/k?Content-Type=text/html", "")).code, "OK")
+	equal(t, *f.head("k").ContentType, defaultContentType)
+}
+
+func TestSignaturesBehindAProxy(t *testing.T) {
+	f := start(t)
+	f.createBucket("other")
+	u := f.begin("k", "", "")
+	list := "<CompleteMultipartUpload><Part><PartNumber>1</PartNumber><ETag>" + *u.part(1, "").ETag + "</ETag></Part></CompleteMultipartUpload>"
+	for _, c := range []struct {
+		signed, arrives, path string
+		added                 []string
+		want                  string
+	}{
+		{"s3.test", "s3.test", "/box/k", []string{"X-Forwarded-Proto: https"}, ">https://s3.test/box/k<"},
+		{"s3.test:443", "s3.test", "/box/k", []string{"X-Forwarded-Proto: HTTPS, http"}, ">https://s3.test/box/k<"},
+		{"s3.test", "s3.test:443", "/box/k", nil, ">https://s3.test/box/k<"},
+		{"[::1]:80", "[::1]", "/box/k", nil, ">http://[::1]/box/k<"},
+		{"box.localhost", "box.localhost:80", "/k", nil, ">http://box.localhost/k<"},
+		{"s3.test:8443", "s3.test", "/box/k", []string{"X-Forwarded-Port: 8443"}, ">http://s3.test:8443/box/k<"},
+		{"s3.test", "inner:1", "/box/k", []string{"X-Forwarded-Host: s3.test, middle"}, ">http://s3.test/box/k<"},
+		{"s3.test:8443", "inner:1", "/box/k", []string{`Forwarded: for=a;Host="s3.test:8443";proto=https, for=b;proto=http`}, ">https://s3.test:8443/box/k<"},
+		{"s3.test", "s3.test", "/box/k", []string{"X-Forwarded-Proto: javascript", "X-Forwarded-Host: a/b"}, ">http://s3.test/box/k<"},
+		{"s3.test", "inner:1", "/box/k", nil, "A proxy must pass the Host header"},
+		{"s3.test:8443", "s3.test", "/box/k", nil, "A proxy must pass the Host header"},
+		{"other.localhost", "box.localhost", "/k", []string{"X-Forwarded-Host: other.localhost"}, "does not name the same bucket"},
+		{"box.localhost", "inner:1", "/k", []string{"X-Forwarded-Host: box.localhost"}, "does not name the same bucket"},
+	} {
+		r := f.request("", "POST "+c.path+"?uploadId="+*u.id, list, c.added...)
+		added := r.Header
+		r.Header, r.Host = http.Header{}, c.signed
+		r.URL.Scheme = "any" // so that the signer keeps a default port
+		sign(r, keysOf("ann"), time.Now())
+		r.URL.Scheme, r.Host = "http", c.arrives
+		maps.Copy(r.Header, added)
+		if got := f.send(r).body; !strings.Contains(got, c.want) {
+			t.Errorf("%+v: got %.400s", c, got)
+		}
+	}
+	r := f.request("ann", "GET /box/k", "", "Via: a")
+	r.Header.Del("Via")
+	equal(t, strings.Contains(f.send(r).body, "was signed but did not arrive"), true)
 }
 
 func TestURLsPresignedWithVersion2(t *testing.T) {
@@ -136,8 +187,20 @@ func TestURLsPresignedWithVersion2(t *testing.T) {
 	equal(t, try("PUT /box/a%20b"+put+"&x-amz-acl=public-read"), "SignatureDoesNotMatch")
 	equal(t, try("PUT /box/a%20b"+put, "X-Amz-Acl: public-read"), "SignatureDoesNotMatch")
 	equal(t, try("GET /box/a%20b"+signed("GET", "/box/a%20b", -time.Minute)), "AccessDenied")
-	equal(t, try("GET /box/a%20b"+signed("GET", "/box/a%20b", 8*24*time.Hour)), "AuthorizationQueryParametersError")
-	equal(t, try("GET /box/"+signed("GET", "/box/", time.Hour)), "InvalidRequest")
+	equal(t, try("GET /box/a%20b"+signed("GET", "/box/a%20b", 365*24*time.Hour)), "OK")
+	equal(t, try("GET /box/a%20b"+get+"&utm_source=mail", "X-Amz-Cf-Id: 1"), "OK")
+	list := signed("GET", "/box/", time.Hour)
+	equal(t, try("GET /box"+list+"&list-type=2&prefix=a"), "OK")
+	equal(t, try("GET /box"+list+"&versions"), "SignatureDoesNotMatch")
+	equal(t, try("GET /box/a%20b"+list), "SignatureDoesNotMatch")
+
+	// What the signature does not cover is not stored from the query.
+	equal(t, try("PUT /box/a%20b"+put+"&Content-Type=text/html"), "SignatureDoesNotMatch")
+	added := f.send(f.request("", "PUT /box/a%20b"+put+"&Content-Disposition=attachment", ""))
+	equal(t, added.code, "OK")
+	equal(t, strings.Contains(added.header.Get("Warning"), "Content-Disposition was not stored"), true)
+	equal(t, f.head("a b").ContentDisposition, nil)
+	equal(t, try("PUT /box/a%20b"+put+"&If-None-Match=*"), "PreconditionFailed")
 
 	versioned := signed("GET", "/box/a%20b?response-content-type=x&versionId=null", time.Hour)
 	equal(t, try("GET /box/a%20b"+versioned+"&response-content-type=x&versionId=null"), "OK")

@@ -53,14 +53,14 @@ func (r *request) askedBucket() (objstore.BucketInfo, error) {
 	if r.hasHeader(headerReplicas) {
 		n, ok := parseCount(r.header(headerReplicas))
 		if !ok || n > maxReplicas {
-			return info, errInvalidArgument.because("x-varve-replicas must be from 1 to %d, or 0 for the store's default.", maxReplicas)
+			return info, r.invalidHeader(headerReplicas, "x-varve-replicas must be from 1 to %d, or 0 for the store's default.", maxReplicas)
 		}
 		info.Replicas = int(n)
 	}
 	var err error
 	if r.hasHeader(headerContentAddressed) {
 		if info.ContentAddressed, err = strconv.ParseBool(r.header(headerContentAddressed)); err != nil {
-			return info, errInvalidArgument.because("x-varve-content-addressed must be true or false.")
+			return info, r.invalidHeader(headerContentAddressed, "x-varve-content-addressed must be true or false.")
 		}
 	}
 	acl, err := r.aclFromHeaders()
@@ -130,7 +130,7 @@ func (r *request) listBuckets() error {
 	}
 	limit, err := boundedCount("max-buckets", r.query.Get("max-buckets"), maxBucketsPerPage, maxBucketsPerPage)
 	if err != nil || limit == 0 {
-		return errInvalidArgument.because("max-buckets must be a whole number above 0.")
+		return r.invalidParameter("max-buckets", "max-buckets must be a whole number above 0.")
 	}
 	all, err := r.catalog.Buckets(r.ctx)
 	if err != nil {
@@ -140,13 +140,13 @@ func (r *request) listBuckets() error {
 		all = nil
 	}
 	document := bucketsDocument{Owner: newOwnerElement(r.user.Name), Prefix: r.query.Get("prefix")}
-	page := &document.Buckets.Bucket
+	page, after := &document.Buckets.Bucket, strings.TrimPrefix(r.query.Get("continuation-token"), tokenPrefix)
 	for _, info := range all {
-		if !r.actsFor(info.Owner) || !strings.HasPrefix(info.Name, document.Prefix) || info.Name <= r.query.Get("continuation-token") {
+		if !r.actsFor(info.Owner) || !strings.HasPrefix(info.Name, document.Prefix) || info.Name <= after {
 			continue
 		}
 		if len(*page) == limit {
-			document.ContinuationToken = (*page)[limit-1].Name
+			document.ContinuationToken = tokenPrefix + (*page)[limit-1].Name
 			break
 		}
 		*page = append(*page, bucketElement{info.Name, timestamp(info.Created), region})

@@ -56,7 +56,7 @@ func (r *request) askedAlgorithm(header string) (*algorithm, error) {
 	name := r.header(header)
 	a := algorithmNamed(name)
 	if a == nil && name != "" {
-		return nil, errNotImplemented.because("Varve does not implement the checksum %.64q.", name)
+		return nil, errNotImplemented.because("Varve does not implement the checksum %.64q.", name).with("Header", strings.ToLower(header))
 	}
 	return a, nil
 }

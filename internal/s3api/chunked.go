@@ -19,7 +19,7 @@ const (
 
 var (
 	errChunkFraming  = errIncompleteBody.because("The aws-chunked framing cannot be read.")
-	errChunkTooSmall = &apiError{403, "InvalidChunkSizeError", "Only the last chunk of data may be smaller than 8 KiB."}
+	errChunkTooSmall = newError(403, "InvalidChunkSizeError", "Only the last chunk of data may be smaller than 8 KiB.")
 )
 
 // chunkReader removes the aws-chunked framing:
@@ -37,6 +37,7 @@ type chunkReader struct {
 	trailerName string       // in lower case; empty if there is no trailer
 
 	size, left   int64 // of the current chunk; size is 0 before the first
+	chunks       int   // how many have begun
 	claimed      string
 	hash         hash.Hash
 	trailerValue string // set by the time of io.EOF
@@ -96,9 +97,10 @@ func (c *chunkReader) nextChunk() error {
 		return errChunkFraming
 	}
 	if signed && size > 0 && c.size > 0 && c.size < minSignedChunkBytes {
-		return errChunkTooSmall
+		return errChunkTooSmall.with("Chunk", c.chunks).with("BadChunkSize", c.size)
 	}
 	c.size, c.left, c.claimed = int64(size), int64(size), claimed
+	c.chunks++
 	if size > 0 {
 		return nil
 	}
@@ -116,10 +118,7 @@ func (c *chunkReader) checkSignature() error {
 		return nil
 	}
 	defer c.hash.Reset()
-	if !c.signature.acceptChunk(c.claimed, c.hash.Sum(nil)) {
-		return errSignatureMismatch
-	}
-	return nil
+	return c.signature.checkChunk(c.claimed, c.hash.Sum(nil))
 }
 
 // readTrailer reads to the end of the body. It skips empty lines, since
@@ -155,8 +154,8 @@ func (c *chunkReader) checkTrailer(claimed string) error {
 		return nil
 	case c.trailerValue == "":
 		return errMalformedTrailer
-	case c.signature != nil && !c.signature.acceptTrailer(claimed, c.trailerName, c.trailerValue):
-		return errSignatureMismatch
+	case c.signature != nil:
+		return c.signature.checkTrailer(claimed, c.trailerName, c.trailerValue)
 	}
 	return nil
 }

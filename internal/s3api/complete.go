@@ -51,12 +51,8 @@ func (r *request) completeUpload() error {
 			return nil, err
 		}
 		setNewVersionHeader(h, entry.Version)
-		scheme := "http://"
-		if r.in.TLS != nil {
-			scheme = "https://"
-		}
 		return completedDocument{
-			Location: scheme + r.in.Host + escapePath(r.in.URL.Path), Bucket: r.bucketName, Key: keyText(r.key),
+			Location: r.location(), Bucket: r.bucketName, Key: keyText(r.key),
 			ETag: quotedETag(entry.ETag), objectChecksumElement: newObjectChecksumElement(checksum, len(listed)),
 		}, nil
 	})
@@ -101,7 +97,7 @@ func (r *request) complete(listed []listedPart) (entry objstore.Entry, checksum 
 	etags := md5.New()
 	for i, part := range parts {
 		if part.Size < minPartBytes && i < len(parts)-1 {
-			return entry, checksum, errEntityTooSmall
+			return entry, checksum, errEntityTooSmall.with("ProposedSize", part.Size).with("PartNumber", part.Number).with("ETag", bareETag(part.ETag))
 		}
 		size += part.Size
 		etags.Write(part.ETag.MD5[:])
@@ -146,7 +142,8 @@ func chooseParts(listed []listedPart, stored []objstore.Part) ([]objstore.Part, 
 	for _, l := range listed {
 		i, found := slices.BinarySearchFunc(stored, l.PartNumber, func(p objstore.Part, number int) int { return cmp.Compare(p.Number, number) })
 		if !found || !l.describes(stored[i]) {
-			return nil, errInvalidPart.because("Part %d was not uploaded, or has another ETag or checksum.", l.PartNumber)
+			return nil, errInvalidPart.because("Part %d was not uploaded, or has another ETag or checksum.", l.PartNumber).
+				with("PartNumber", l.PartNumber).with("ETag", strings.Trim(l.ETag, `"`))
 		}
 		chosen = append(chosen, stored[i])
 	}

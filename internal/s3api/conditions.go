@@ -37,21 +37,33 @@ func listsETag(list string, etag objstore.ETag, weakCounts bool) bool {
 // that cannot be read is ignored.
 func (r *request) checkReadConditions(prefix string, entry *objstore.Entry) error {
 	modified := entry.Modified.Truncate(time.Second)
+	failed := func(name string) error { return preconditionFailed(strings.ToLower(prefix) + name) }
+	unchanged := func(name string) error {
+		if prefix == "" {
+			return errNotModified
+		}
+		return failed(name) // a copy has no use for a 304
+	}
 	if list := r.header(prefix + "If-Match"); list != "" {
 		if !listsETag(list, entry.ETag, false) {
-			return errPreconditionFailed
+			return failed("If-Match")
 		}
 	} else if since, ok := parseHTTPTime(r.header(prefix + "If-Unmodified-Since")); ok && modified.After(since) {
-		return errPreconditionFailed
+		return failed("If-Unmodified-Since")
 	}
 	if list := r.header(prefix + "If-None-Match"); list != "" {
 		if listsETag(list, entry.ETag, true) {
-			return errNotModified
+			return unchanged("If-None-Match")
 		}
 	} else if since, ok := parseHTTPTime(r.header(prefix + "If-Modified-Since")); ok && !modified.After(since) {
-		return errNotModified
+		return unchanged("If-Modified-Since")
 	}
 	return nil
+}
+
+// preconditionFailed names the header whose condition does not hold.
+func preconditionFailed(header string) *apiError {
+	return newError(http.StatusPreconditionFailed, "PreconditionFailed", "A condition of the request does not hold.").with("Condition", header)
 }
 
 func parseHTTPTime(text string) (time.Time, bool) {
@@ -75,8 +87,10 @@ func (r *request) writeCondition() objstore.Condition {
 		switch {
 		case mustMatch && !exists:
 			return errNoSuchKey
-		case mustMatch && !listsETag(match, current.ETag, false), exists && listsETag(noneMatch, current.ETag, true):
-			return errPreconditionFailed
+		case mustMatch && !listsETag(match, current.ETag, false):
+			return preconditionFailed("If-Match")
+		case exists && listsETag(noneMatch, current.ETag, true):
+			return preconditionFailed("If-None-Match")
 		}
 		return nil
 	}
@@ -109,19 +123,23 @@ func (d deleteConditions) condition() (objstore.Condition, error) {
 	var ok bool
 	if d.Size != nil {
 		if size, ok = parseCount(*d.Size); !ok {
-			return nil, errInvalidArgument.because("The size to match is not a number.")
+			return nil, invalidArgument(strings.ToLower(headerIfMatchSize), *d.Size, "The size to match is not a number.")
 		}
 	}
 	if d.LastModifiedTime != nil {
 		if modified, ok = parseHTTPTime(*d.LastModifiedTime); !ok {
-			return nil, errInvalidArgument.because("The time to match is not an HTTP date.")
+			return nil, invalidArgument(strings.ToLower(headerIfMatchTime), *d.LastModifiedTime, "The time to match is not an HTTP date.")
 		}
 	}
 	return func(current *objstore.Entry) error {
-		if current != nil && (d.ETag != nil && !listsETag(*d.ETag, current.ETag, false) ||
-			d.Size != nil && size != current.Size ||
-			d.LastModifiedTime != nil && modified.Unix() != current.Modified.Unix()) {
-			return errPreconditionFailed
+		switch {
+		case current == nil:
+		case d.ETag != nil && !listsETag(*d.ETag, current.ETag, false):
+			return preconditionFailed("If-Match")
+		case d.Size != nil && size != current.Size:
+			return preconditionFailed(strings.ToLower(headerIfMatchSize))
+		case d.LastModifiedTime != nil && modified.Unix() != current.Modified.Unix():
+			return preconditionFailed(strings.ToLower(headerIfMatchTime))
 		}
 		return nil
 	}, nil

@@ -19,13 +19,18 @@ const (
 	headerTaggingDirective  = "X-Amz-Tagging-Directive"
 )
 
-var errCopyRange = errInvalidRange.because("x-amz-copy-source-range is not inside the source.")
+// outsideSource refuses a range of a source that has size bytes.
+func (r *request) outsideSource(size any) *apiError {
+	return errInvalidRange.because("x-amz-copy-source-range is not inside the source.").
+		with("RangeRequested", r.header(headerCopyRange)).with("ActualObjectSize", size)
+}
 
 // sourceName says what a copy is to read.
 type sourceName struct {
 	bucket, key string
 	version     objstore.VersionID
-	span        *span // nil for the whole object
+	versionText string // as the client wrote it
+	span        *span  // nil for the whole object
 }
 
 // source is what a copy reads, from this server or another.
@@ -41,15 +46,16 @@ type source struct {
 
 func (r *request) askedSource() (name sourceName, err error) {
 	path, version, hasVersion := strings.Cut(r.header(headerCopySource), "?versionId=")
-	if hasVersion {
-		if name.version, err = parseVersion(version); err != nil {
+	if name.versionText = version; hasVersion {
+		if name.version, err = parseVersion("versionId", version); err != nil {
 			return name, err
 		}
 	}
-	path, err = url.PathUnescape(path)
+	// As in a query, and unlike in a path, + is a space here and %2B is a plus.
+	path, err = url.QueryUnescape(path)
 	name.bucket, name.key, _ = strings.Cut(strings.TrimPrefix(path, "/"), "/")
 	if err != nil || name.bucket == "" || name.key == "" {
-		return name, errInvalidArgument.because("Write x-amz-copy-source as BUCKET/KEY, URL-encoded.")
+		return name, r.invalidHeader(headerCopySource, "Write x-amz-copy-source as BUCKET/KEY, URL-encoded.")
 	}
 	if r.hasHeader(headerCopyRange) {
 		s, err := parseCopyRange(r.header(headerCopyRange))
@@ -69,13 +75,11 @@ func (r *request) openSource(name sourceName) (*source, error) {
 	} else if err == nil {
 		s, err = r.openLocalSource(bucket, name)
 	}
-	switch refusal, _ := errors.AsType[*apiError](err); {
-	case refusal != nil && refusal.status == http.StatusNotModified:
-		return nil, errPreconditionFailed
-	case refusal != nil && refusal.status == http.StatusMethodNotAllowed:
+	switch {
+	case errors.Is(err, errMethodNotAllowed):
 		return nil, errInvalidRequest.because("A delete marker cannot be copied.")
 	case err != nil:
-		return nil, err
+		return nil, r.explain(err).about(name.bucket, name.key, name.versionText)
 	case s.size > maxPayloadBytes:
 		return nil, errors.Join(errInvalidRequest.because("One request can copy 5 GiB: copy the source in parts."), s.Close())
 	}
@@ -94,7 +98,7 @@ func (r *request) openLocalSource(bucket Bucket, name sourceName) (*source, erro
 	}
 	s := cmp.Or(name.span, &span{0, object.Size})
 	if err == nil && s.offset > object.Size-s.length {
-		err = errCopyRange
+		err = r.outsideSource(object.Size)
 	}
 	if err != nil {
 		if opened {
@@ -117,7 +121,7 @@ func (r *request) replaces(directive string) (bool, error) {
 	case "REPLACE":
 		return true, nil
 	}
-	return false, errInvalidArgument.because("%s must be COPY or REPLACE.", strings.ToLower(directive))
+	return false, r.invalidHeader(directive, "%s must be COPY or REPLACE.", strings.ToLower(directive))
 }
 
 type copiedDocument struct {
@@ -136,18 +140,18 @@ func (r *request) copyObject() error {
 	if err := cmp.Or(nameErr, attributesErr, headersErr, tagsErr, algorithmErr); err != nil {
 		return err
 	} else if name.span != nil {
-		return errInvalidArgument.because("Only a part can be copied from a range.")
+		return r.invalidHeader(headerCopyRange, "Only a part can be copied from a range.")
 	}
 	return r.copyFrom(name, func(h http.Header, s *source) (any, error) {
 		condition := r.writeCondition()
 		if name == (sourceName{bucket: r.bucketName, key: r.key}) {
-			if !newHeaders && !newTags && algorithm == nil && !r.hasHeader(headerStorageClass) && !s.entry.ReducedRedundancy {
+			if !newHeaders && !newTags && algorithm == nil && !r.hasHeader(headerStorageClass) && !r.hasHeader(headerRedirect) && !s.entry.ReducedRedundancy {
 				return nil, errInvalidRequest.because("A copy of an object onto itself must change its metadata, tags, checksum or storage class.")
 			}
 			condition = whileUnchanged(s.entry, condition)
 		}
 		if !newHeaders {
-			attributes.Headers = s.headers
+			attributes.Headers = withRedirect(s.headers, r.header(headerRedirect))
 		}
 		if !newTags {
 			attributes.Tags = s.tags

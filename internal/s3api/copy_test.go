@@ -3,6 +3,7 @@ package s3api
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
@@ -58,6 +59,33 @@ func testCopies(t *testing.T, f, other *fixture) {
 	equal(t, try("box/k"), "InvalidRequest")
 	equal(t, try("box/k", headerMetadataDirective+": REPLACE"), "OK")
 	equal(t, f.do("PUT /box/k", "body", headerCopySource+": "+source).code, "InvalidRequest")
+
+	// In a source, + is a space.
+	for _, key := range []string{"a b", "a+b"} {
+		must(other.PutObject(ctx, &s3.PutObjectInput{Bucket: new("from"), Key: &key, Body: strings.NewReader(key), WebsiteRedirectLocation: new("/")}))
+	}
+	for from, want := range map[string]string{"from/a+b": "a b", "/from/a%20b": "a b", "from%2Fa%2Bb": "a+b"} {
+		equal(t, try(from), "OK")
+		equal(t, f.get("k"), want)
+		part := must(f.UploadPartCopy(ctx, &s3.UploadPartCopyInput{Bucket: box, Key: new("k"), UploadId: f.begin("k", "", "").id, PartNumber: new(int32(1)), CopySource: &from}))
+		equal(t, part.CopyPartResult.ETag, f.head("k").ETag)
+	}
+	equal(t, f.head("k").WebsiteRedirectLocation, nil)
+	equal(t, try("from/a+b", headerRedirect+": /new"), "OK")
+	equal(t, f.head("k").WebsiteRedirectLocation, new("/new"))
+
+	// An error describes the source, not the target.
+	details := func(from string, headers ...string) string {
+		return f.do("PUT /box/k", "", append(headers, headerCopySource+": "+from)...).details()
+	}
+	equal(t, details("from/no+such"), "NoSuchKey Key=no such")
+	equal(t, details("absent/k"), "NoSuchBucket BucketName=absent")
+	equal(t, details("from/k?versionId=00000000000000ff"), "NoSuchVersion Key=k VersionId=00000000000000ff")
+	for name, value := range map[string]string{
+		"If-Match": "x", "If-None-Match": "*", "If-Unmodified-Since": "Mon, 01 Jan 2001 00:00:00 GMT", "If-Modified-Since": httpTime(time.Now().Add(time.Hour)),
+	} {
+		equal(t, details(source, copyConditionPrefix+name+": "+value), "PreconditionFailed Condition=x-amz-copy-source-"+name)
+	}
 
 	// It is the caller who must be able to read the source.
 	equal(t, f.do("PUT /box?acl", "", "X-Amz-Acl: public-read-write").code, "OK")

@@ -22,7 +22,7 @@ func (r *request) newDeletion(asked deletionElement) (objstore.Deletion, error) 
 		return deletion, err
 	}
 	if asked.VersionID != nil {
-		if deletion.Version, err = parseVersion(*asked.VersionID); err != nil {
+		if deletion.Version, err = parseVersion("versionId", *asked.VersionID); err != nil {
 			return deletion, err
 		}
 	}

@@ -34,6 +34,7 @@ func (r *request) forward(address string) error {
 				r.out.Header()["ETag"] = etag
 			}
 			r.out.Header().Del(headerRequestID) // the owner's log has the owner's
+			r.out.Header().Del("Warning")       // the owner gives the same
 			return nil
 		},
 		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, err error) { failure = err },

@@ -98,7 +98,7 @@ func (r *request) checkOverrides() error {
 		if r.query.Has(name) && r.isAnonymous() {
 			return errInvalidRequest.because("Only a signed request can use %s.", name)
 		} else if !httpguts.ValidHeaderFieldValue(r.query.Get(name)) {
-			return errInvalidArgument.because("%s is not valid as a header.", name)
+			return r.invalidParameter(name, "%s is not valid as a header.", name)
 		}
 	}
 	return nil

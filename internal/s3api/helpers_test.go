@@ -42,7 +42,7 @@ type testUsers struct{}
 
 func (testUsers) ByName(_ context.Context, name string) (User, bool, error) {
 	user := User{Name: name, AccessKey: name, SecretKey: name + "-secret", Administrator: name == "root"}
-	return user, slices.Contains([]string{"ann", "bob", "cat", "dan", "root"}, name), nil
+	return user, slices.Contains([]string{"ann", "bob", "cat", "dan", "root", "007"}, name), nil
 }
 
 func (u testUsers) ByAccessKey(ctx context.Context, accessKey string) (User, bool, error) {

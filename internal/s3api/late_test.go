@@ -62,7 +62,7 @@ func TestAWriteUnderWayEndsWithItsGrant(t *testing.T) {
 		"complete": func(f *fixture) answer {
 			b := must(f.catalog.Bucket(ctx, "box"))
 			id := must(b.CreateUpload(ctx, objstore.Upload{Key: "k", Attributes: objstore.Attributes{Owner: "cat"}}))
-			path := "/box/k?uploadId=" + formatID(uint64(id))
+			path := "/box/k?uploadId=" + objstore.FormatID(id)
 			etag := f.send(f.request("cat", "PUT "+path+"&partNumber=1", "new")).header.Get("ETag")
 			return f.send(f.request("cat", "POST "+path,
 				"<CompleteMultipartUpload><Part><PartNumber>1</PartNumber><ETag>"+etag+"</ETag></Part></CompleteMultipartUpload>"))

@@ -2,7 +2,6 @@ package s3api
 
 import (
 	"context"
-	"encoding/base64"
 	"encoding/xml"
 	"strings"
 	"unicode/utf8"
@@ -34,9 +33,9 @@ func (r *request) newListing(limitName, after string) (listing, error) {
 		query:        objstore.Query{Prefix: r.query.Get("prefix"), Delimiter: r.query.Get("delimiter"), After: after},
 	}
 	if l.EncodingType != "" && l.EncodingType != "url" {
-		return l, errInvalidArgument.because("encoding-type can only be url.")
+		return l, r.invalidParameter("encoding-type", "encoding-type can only be url.")
 	} else if !utf8.ValidString(l.query.Delimiter) {
-		return l, errInvalidArgument.because("The delimiter must be UTF-8.")
+		return l, r.invalidParameter("delimiter", "The delimiter must be UTF-8.")
 	}
 	l.Prefix, l.Delimiter = l.encode(l.query.Prefix), l.encode(l.query.Delimiter)
 	var err error
@@ -135,6 +134,12 @@ func (r *request) pageOfObjects(after string, withOwner bool) (document objectsD
 }
 
 func (r *request) listObjects() error {
+	// To ignore these would give a client the first page for ever.
+	for _, name := range []string{"continuation-token", "start-after"} {
+		if r.query.Get(name) != "" {
+			return r.invalidParameter(name, "%s needs list-type=2.", name)
+		}
+	}
 	marker := r.query.Get("marker")
 	document, next, err := r.pageOfObjects(marker, true)
 	if err != nil {
@@ -146,15 +151,14 @@ func (r *request) listObjects() error {
 
 func (r *request) listObjectsV2() error {
 	if r.query.Get("list-type") != "2" {
-		return errInvalidArgument.because("list-type can only be 2.")
+		return r.invalidParameter("list-type", "list-type can only be 2.")
 	}
 	after, token := r.query.Get("start-after"), r.query.Get("continuation-token")
 	if token != "" {
-		key, err := base64.RawURLEncoding.DecodeString(token)
-		if err != nil {
-			return errInvalidArgument.because("That is not a continuation token.")
+		var ok bool
+		if after, ok = parseKeyToken(token); !ok {
+			return r.invalidParameter("continuation-token", "That is not a continuation token.")
 		}
-		after = string(key)
 	}
 	document, next, err := r.pageOfObjects(after, strings.EqualFold(r.query.Get("fetch-owner"), "true"))
 	if err != nil {
@@ -162,7 +166,7 @@ func (r *request) listObjectsV2() error {
 	}
 	document.KeyCount = new(len(document.Contents) + len(document.CommonPrefixes))
 	document.StartAfter = document.encode(r.query.Get("start-after"))
-	document.NextContinuationToken = base64.RawURLEncoding.EncodeToString([]byte(next))
+	document.NextContinuationToken = formatKeyToken(next)
 	if r.query.Has("continuation-token") {
 		document.ContinuationToken = &token
 	}
@@ -188,11 +192,11 @@ func (r *request) listVersions() error {
 	}
 	marker := r.query.Get("version-id-marker")
 	if marker != "" {
-		version, err := parseVersion(marker)
+		version, err := parseVersion("version-id-marker", marker)
 		if err != nil {
 			return err
 		} else if l.query.After == "" {
-			return errInvalidArgument.because("version-id-marker needs a key-marker.")
+			return r.invalidParameter("version-id-marker", "version-id-marker needs a key-marker.")
 		}
 		l.query.AfterID = uint64(version)
 	}
@@ -232,10 +236,11 @@ func (r *request) listUploads() error {
 	}
 	marker := r.query.Get("upload-id-marker")
 	if marker != "" && l.query.After != "" {
-		var ok bool
-		if l.query.AfterID, ok = parseID(marker); !ok {
-			return errInvalidArgument.because("upload-id-marker is not an upload's ID.")
+		id, ok := objstore.ParseID[objstore.UploadID](marker)
+		if !ok {
+			return r.invalidParameter("upload-id-marker", "upload-id-marker is not an upload's ID.")
 		}
+		l.query.AfterID = uint64(id)
 	}
 	uploads, err := fetchPage(r.ctx, &l, r.bucket.ListUploads)
 	if err != nil {

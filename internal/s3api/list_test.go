@@ -69,7 +69,7 @@ func TestKeysAreKeptByteForByte(t *testing.T) {
 	}
 	for _, key := range keys {
 		equal(t, f.get(key), key)
-		must(f.CopyObject(ctx, &s3.CopyObjectInput{Bucket: box, Key: new("copy"), CopySource: new("box/" + url.PathEscape(key))}))
+		must(f.CopyObject(ctx, &s3.CopyObjectInput{Bucket: box, Key: new("copy"), CopySource: new("box/" + url.QueryEscape(key))}))
 		equal(t, f.get("copy"), key)
 	}
 

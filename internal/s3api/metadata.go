@@ -17,6 +17,9 @@ const (
 	defaultContentType   = "binary/octet-stream"
 	classStandard        = "STANDARD"
 	classReduced         = "REDUCED_REDUNDANCY"
+
+	// headerRedirect is stored and returned. Only a website would act on it.
+	headerRedirect = "X-Amz-Website-Redirect-Location"
 )
 
 // contentHeaders are stored with an object, and can be overridden in a GET.
@@ -39,7 +42,7 @@ func (r *request) askedAttributes() (objstore.Attributes, error) {
 	case classReduced:
 		attributes.ReducedRedundancy = true
 	default:
-		return attributes, errInvalidStorageClass
+		return attributes, errInvalidStorageClass.with("StorageClassRequested", r.header(headerStorageClass))
 	}
 	acl, err := r.aclFromHeaders()
 	if err != nil {
@@ -59,7 +62,7 @@ func storedHeaders(headers http.Header) ([]objstore.Pair, error) {
 	var userBytes, allBytes int
 	for name, values := range headers {
 		userName, isUsers := strings.CutPrefix(name, metadataPrefix)
-		if !isUsers && !slices.Contains(contentHeaders, name) {
+		if !isUsers && name != headerRedirect && !slices.Contains(contentHeaders, name) {
 			continue
 		}
 		value := strings.Join(values, ",")
@@ -74,11 +77,23 @@ func storedHeaders(headers http.Header) ([]objstore.Pair, error) {
 		allBytes += len(name) + len(value)
 		stored = append(stored, objstore.Pair{Name: name, Value: value})
 	}
-	if userBytes > maxUserMetadataBytes || allBytes > maxStoredHeaderBytes {
-		return nil, errMetadataTooLarge
+	if userBytes > maxUserMetadataBytes {
+		return nil, errMetadataTooLarge.with("Size", userBytes).with("MaxSizeAllowed", maxUserMetadataBytes)
+	} else if allBytes > maxStoredHeaderBytes {
+		return nil, errMetadataTooLarge.with("Size", allBytes).with("MaxSizeAllowed", maxStoredHeaderBytes)
 	}
 	sortPairs(stored)
 	return stored, nil
+}
+
+// withRedirect gives a copy's headers, among which a redirect is never the source's.
+func withRedirect(source []objstore.Pair, redirect string) []objstore.Pair {
+	headers := slices.DeleteFunc(slices.Clone(source), func(p objstore.Pair) bool { return p.Name == headerRedirect })
+	if redirect != "" {
+		headers = append(headers, objstore.Pair{Name: headerRedirect, Value: redirect})
+		sortPairs(headers)
+	}
+	return headers
 }
 
 // withoutChunking drops aws-chunked, which describes the request, not the object.

@@ -30,7 +30,7 @@ func (r *request) createUpload() error {
 		Bucket   string
 		Key      keyText
 		UploadID string `xml:"UploadId"`
-	}{Bucket: r.bucketName, Key: keyText(r.key), UploadID: formatID(uint64(id))})
+	}{Bucket: r.bucketName, Key: keyText(r.key), UploadID: objstore.FormatID(id)})
 }
 
 func (r *request) askedUploadChecksum() (objstore.Checksum, error) {
@@ -50,11 +50,11 @@ func (r *request) askedUploadChecksum() (objstore.Checksum, error) {
 }
 
 func (r *request) askedUploadID() (objstore.UploadID, error) {
-	id, ok := parseID(r.query.Get("uploadId"))
+	id, ok := objstore.ParseID[objstore.UploadID](r.query.Get("uploadId"))
 	if !ok {
 		return 0, errNoSuchUpload
 	}
-	return objstore.UploadID(id), nil
+	return id, nil
 }
 
 // mayContinue keeps one writer from changing what another is uploading. What
@@ -78,7 +78,7 @@ func (r *request) findUpload() (objstore.Upload, error) {
 func (r *request) askedPartNumber() (int, error) {
 	number, ok := parseCount(r.query.Get("partNumber"))
 	if !ok || number < 1 || number > maxPartNumber {
-		return 0, errInvalidArgument.because("partNumber must be from 1 to %d.", maxPartNumber)
+		return 0, r.invalidParameter("partNumber", "partNumber must be from 1 to %d.", maxPartNumber)
 	}
 	return int(number), nil
 }
@@ -139,7 +139,7 @@ type uploadElement struct {
 func newUploadElement(upload objstore.Upload) uploadElement {
 	owner := newOwnerElement(upload.Owner)
 	return uploadElement{
-		Key: keyText(upload.Key), UploadID: formatID(uint64(upload.ID)), Initiator: owner, Owner: owner,
+		Key: keyText(upload.Key), UploadID: objstore.FormatID(upload.ID), Initiator: owner, Owner: owner,
 		StorageClass:      storageClass(upload.ReducedRedundancy),
 		ChecksumAlgorithm: upload.Checksum.Algorithm, ChecksumType: checksumType(upload.Checksum),
 	}
@@ -163,10 +163,10 @@ type partsPage struct {
 
 // newPartsPage gives ETags and times only for the parts of an open upload.
 func newPartsPage(parts []objstore.Part, marker, limit string, open bool) (page partsPage, err error) {
-	if page.PartNumberMarker, err = boundedCount("The part number marker", marker, 0, maxPartNumber); err != nil {
+	if page.PartNumberMarker, err = boundedCount("part-number-marker", marker, 0, maxPartNumber); err != nil {
 		return page, err
 	}
-	if page.MaxParts, err = boundedCount("The number of parts", limit, maxPageItems, maxPageItems); err != nil {
+	if page.MaxParts, err = boundedCount("max-parts", limit, maxPageItems, maxPageItems); err != nil {
 		return page, err
 	}
 	for _, part := range parts {
@@ -186,6 +186,9 @@ func newPartsPage(parts []objstore.Part, marker, limit string, open bool) (page 
 }
 
 func (r *request) listParts() error {
+	if r.query.Has("part") {
+		return errNotImplemented.because("Varve does not implement reading a part of an unfinished upload.")
+	}
 	upload, err := r.findUpload()
 	if err != nil {
 		return err

@@ -60,7 +60,7 @@ func (r *request) objectPayload() (*payload, error) {
 	case p.size < 0:
 		return nil, errMissingContentLength
 	case p.size > maxPayloadBytes:
-		return nil, errEntityTooLarge
+		return nil, errEntityTooLarge.with("ProposedSize", p.size)
 	}
 	return p, r.expectChecksum(p)
 }
@@ -75,7 +75,7 @@ func (r *request) payload() (*payload, error) {
 	if r.hasHeader("Content-Md5") {
 		sum, err := base64.StdEncoding.DecodeString(r.header("Content-Md5"))
 		if err != nil || len(sum) != md5.Size {
-			return nil, errInvalidDigest
+			return nil, errInvalidDigest.with("Content-MD5", r.header("Content-Md5"))
 		}
 		p.wantMD5 = sum
 	}
@@ -86,7 +86,7 @@ func (r *request) payload() (*payload, error) {
 	default:
 		sum, err := hex.DecodeString(mode)
 		if err != nil || len(sum) != sha256.Size {
-			return nil, errInvalidArgument.because("x-amz-content-sha256 is neither a SHA-256 in hex nor a known way of streaming.")
+			return nil, r.invalidHeader(headerContentSHA256, "x-amz-content-sha256 is neither a SHA-256 in hex nor a known way of streaming.")
 		}
 		p.wantSHA256, p.sha256 = sum, sha256.New()
 	}
@@ -115,7 +115,7 @@ func (r *request) expectChunks(p *payload, mode string) error {
 		if mode == signedChunks {
 			return errInvalidRequest.because("%s has no trailer.", signedChunks)
 		} else if !isChecksum || a == nil {
-			return errNotImplemented.because("Varve does not implement the trailer %.64q.", trailer)
+			return errNotImplemented.because("Varve does not implement the trailer %.64q.", trailer).with("Header", "x-amz-trailer")
 		}
 		p.algorithm, p.checksum = a, a.newHash()
 	}
@@ -182,9 +182,11 @@ func (p *payload) Verify() (objstore.ETag, objstore.Checksum, error) {
 	checksum = p.keptChecksum()
 	switch {
 	case p.sha256 != nil && !bytes.Equal(p.sha256.Sum(nil), p.wantSHA256):
-		return etag, checksum, errContentSHA256Mismatch
+		return etag, checksum, errContentSHA256Mismatch.
+			with("ClientComputedContentSHA256", hex.EncodeToString(p.wantSHA256)).with("S3ComputedContentSHA256", hex.EncodeToString(p.sha256.Sum(nil)))
 	case p.wantMD5 != nil && !bytes.Equal(etag.MD5[:], p.wantMD5):
-		return etag, checksum, errBadDigest.because("The content does not match Content-MD5.")
+		return etag, checksum, errBadDigest.because("The content does not match Content-MD5.").
+			with("ExpectedDigest", hex.EncodeToString(p.wantMD5)).with("CalculatedDigest", base64.StdEncoding.EncodeToString(etag.MD5[:]))
 	case p.wantChecksum != nil && *p.wantChecksum != formatChecksum(checksum, 0):
 		return etag, checksum, errBadDigest.because("The content does not match its %s.", checksum.Algorithm)
 	}

@@ -2,6 +2,7 @@ package s3api
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -15,6 +16,7 @@ var allowed = map[string]string{
 	"PUT /box/k?acl": "ann", "GET /box/k?acl": "ann", "PUT /box/k? copy": "ann",
 	"PUT /box/k?tagging": "ann cat", "DELETE /box/k?tagging": "ann cat", "PUT /box/k?": "ann cat", "DELETE /box/k?": "ann cat",
 	"GET /box/k?tagging": "ann bob", "GET /box/k?attributes": "ann bob", "GET /box/k?": "ann bob", "HEAD /box/k?": "ann bob",
+	"GET /box/k?retention": "ann bob", "GET /box/k?legal-hold": "ann bob",
 	"PUT /box?acl": "ann", "PUT /box?tagging": "ann", "PUT /box?versioning": "ann", "PUT /box?": "ann", "DELETE /box?": "ann",
 	"GET /box?acl": "ann", "GET /box?tagging": "ann", "GET /box?versioning": "ann", "DELETE /box?tagging": "ann",
 	"GET /box?versions": "ann bob", "GET /box?uploads": "ann bob", "GET /box?list-type": "ann bob", "GET /box?": "ann bob", "HEAD /box?": "ann bob",
@@ -22,6 +24,10 @@ var allowed = map[string]string{
 }
 
 func TestWhoMayUseEachOperation(t *testing.T) {
+	allowed := maps.Clone(allowed)
+	for _, op := range settingOperations() {
+		allowed[op.method+" /box?"+op.selector] = "ann"
+	}
 	equal(t, len(allowed), len(operations))
 	for _, op := range operations {
 		line := op.method + " /" + map[target]string{onBucket: "box", onObject: "box/k"}[op.target] + "?" + op.selector

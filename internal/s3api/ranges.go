@@ -38,7 +38,7 @@ func (r *request) selectBytes(object *objstore.Object) (selection, error) {
 	case !ok:
 		return whole, nil
 	case s.length <= 0:
-		return whole, errInvalidRange
+		return whole, errInvalidRange.with("RangeRequested", r.header("Range")).with("ActualObjectSize", object.Size)
 	}
 	return selection{span: s, partial: true}, nil
 }
@@ -47,7 +47,7 @@ func (r *request) selectBytes(object *objstore.Object) (selection, error) {
 // An object that was put whole is its own first part.
 func selectPart(object *objstore.Object, whole selection, number int) (selection, error) {
 	if number > max(len(object.Parts), 1) {
-		return whole, errInvalidPartNumber
+		return whole, errInvalidPartNumber.with("PartNumberRequested", number).with("ActualPartCount", max(len(object.Parts), 1))
 	} else if len(object.Parts) == 0 {
 		whole.partial = whole.length > 0
 		return whole, nil
@@ -99,9 +99,9 @@ func parseCopyRange(header string) (span, error) {
 	first, hasFirst := parseCount(from)
 	last, hasLast := parseCount(to)
 	if !isBytes || !hasFirst || !hasLast || first > last {
-		return span{}, errInvalidArgument.because("Write x-amz-copy-source-range as bytes=FIRST-LAST.")
+		return span{}, invalidArgument("x-amz-copy-source-range", header, "Write x-amz-copy-source-range as bytes=FIRST-LAST.")
 	} else if last-first >= maxPayloadBytes {
-		return span{}, errEntityTooLarge
+		return span{}, errEntityTooLarge.with("ProposedSize", uint64(last-first)+1)
 	}
 	return span{first, last - first + 1}, nil
 }

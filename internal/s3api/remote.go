@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"strings"
 
 	"github.com/varve-storage/varve/internal/objstore"
 )
@@ -26,7 +27,7 @@ func (r *request) openRemoteSource(address string, name sourceName) (*source, er
 	if err != nil {
 		return nil, err
 	}
-	s, err := sourceFrom(response, name)
+	s, err := r.sourceFrom(response, name)
 	if err != nil {
 		return nil, errors.Join(err, response.Body.Close())
 	}
@@ -36,7 +37,7 @@ func (r *request) openRemoteSource(address string, name sourceName) (*source, er
 func (r *request) sourceRequest(address string, name sourceName) (*http.Request, error) {
 	location := url.URL{Scheme: r.peerScheme(), Host: address, Path: "/" + name.bucket + "/" + name.key}
 	if name.version != objstore.Latest {
-		location.RawQuery = "versionId=" + formatVersion(name.version)
+		location.RawQuery = "versionId=" + name.versionText
 	}
 	out, err := http.NewRequestWithContext(r.ctx, http.MethodGet, location.String(), nil)
 	if err != nil {
@@ -56,20 +57,30 @@ func (r *request) sourceRequest(address string, name sourceName) (*http.Request,
 	return out, nil
 }
 
-func sourceFrom(response *http.Response, name sourceName) (*source, error) {
+func (r *request) sourceFrom(response *http.Response, name sourceName) (*source, error) {
 	switch status := response.StatusCode; {
 	case status == http.StatusNotModified:
-		return nil, errNotModified
+		condition := "If-None-Match"
+		if r.header(copyConditionPrefix+condition) == "" {
+			condition = "If-Modified-Since"
+		}
+		return nil, preconditionFailed(strings.ToLower(copyConditionPrefix) + condition)
 	case status != http.StatusOK && status != http.StatusPartialContent:
 		var refusal errorDocument
 		if err := xml.NewDecoder(io.LimitReader(response.Body, maxSettingsBytes)).Decode(&refusal); err != nil {
 			return nil, fmt.Errorf("the owner of bucket %s answered %s: %w", name.bucket, response.Status, err)
 		}
-		return nil, &apiError{status, refusal.Code, refusal.Message}
+		for i, d := range refusal.Details {
+			if d.XMLName.Local == "Condition" { // the owner saw it as a GET's
+				refusal.Details[i].Value = strings.ToLower(copyConditionPrefix) + d.Value
+			}
+		}
+		return nil, &apiError{status, refusal.Code, refusal.Message, refusal.Details}
 	case response.ContentLength < 0:
 		return nil, fmt.Errorf("the owner of bucket %s gave no length", name.bucket)
 	case name.span != nil && response.ContentLength != name.span.length:
-		return nil, errCopyRange // a GET clips a range, which a copy must not
+		_, size, _ := strings.Cut(response.Header.Get("Content-Range"), "/")
+		return nil, r.outsideSource(size) // a GET clips a range, which a copy must not
 	}
 	s := &source{Reader: response.Body, Closer: response.Body, size: response.ContentLength, version: response.Header.Get(headerVersionID)}
 	if response.Header.Get("Content-Type") == defaultContentType {

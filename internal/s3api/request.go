@@ -2,14 +2,10 @@ package s3api
 
 import (
 	"context"
-	"fmt"
-	"maps"
 	"net/http"
 	"net/url"
 	"strconv"
 	"strings"
-
-	"golang.org/x/net/http/httpguts"
 
 	"github.com/varve-storage/varve/internal/objstore"
 )
@@ -54,11 +50,14 @@ type request struct {
 	failure int
 
 	bucketName, key string
-	query           url.Values  // one value for each name
-	headers         http.Header // in's, with those that came in the query
+	query           url.Values
+	garbled         map[string]bool // the parameters that have a bad escape
+	hoisted         http.Header     // the parameters that stand for headers
+	headers         http.Header     // in's, with those that came in the query
 
 	user      User         // the zero User if the request is anonymous
 	signature *signatureV4 // nil unless it is signed with version 4
+	presigned bool         // the signature is in the query
 
 	bucket Bucket
 	info   objstore.BucketInfo
@@ -72,33 +71,6 @@ func (r *request) header(name string) string {
 
 func (r *request) hasHeader(name string) bool {
 	return len(r.headers[name]) > 0
-}
-
-// adoptQueryHeaders reads the x-amz- parameters of a URL as headers, which is
-// how SDKs put headers into a presigned URL.
-func (r *request) adoptQueryHeaders() error {
-	shared := true
-	for name, values := range r.query {
-		if !hasPrefixFold(name, amazonPrefix) || isSignatureParameter(name) {
-			continue
-		}
-		name = http.CanonicalHeaderKey(name)
-		value := values[0]
-		if name == "X-Amz-Checksum-Crc32" && value == "AAAAAA==" || name == headerSDKAlgorithm {
-			continue // SDKs presign an upload with the checksum of the body they lack
-		}
-		if !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
-			return errInvalidArgument.because("An x-amz- parameter is not valid as a header.")
-		}
-		if r.hasHeader(name) && r.header(name) != value {
-			return errInvalidArgument.because("%s is given twice, with different values.", strings.ToLower(name))
-		}
-		if shared {
-			r.headers, shared = maps.Clone(r.headers), false
-		}
-		r.headers[name] = values
-	}
-	return nil
 }
 
 func hasPrefixFold(s, prefix string) bool {
@@ -118,17 +90,7 @@ func boundedCount(name, text string, absent, most int) (int, error) {
 	}
 	n, ok := parseCount(text)
 	if !ok {
-		return 0, errInvalidArgument.because("%s must be a whole number that is not negative.", name)
+		return 0, invalidArgument(name, text, "%s must be a whole number that is not negative.", name)
 	}
 	return int(min(n, int64(most))), nil
-}
-
-// formatID writes the ID of a version or an upload.
-func formatID(id uint64) string {
-	return fmt.Sprintf("%016x", id)
-}
-
-func parseID(text string) (uint64, bool) {
-	id, err := strconv.ParseUint(text, 16, 64)
-	return id, err == nil && id != 0 && formatID(id) == text
 }

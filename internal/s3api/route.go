@@ -1,9 +1,9 @@
 package s3api
 
 import (
+	"cmp"
 	"net/http"
 	"slices"
-	"strings"
 )
 
 type target uint8
@@ -13,6 +13,9 @@ const (
 	onBucket
 	onObject
 )
+
+// resourceTypes are the names that errors give the targets.
+var resourceTypes = [...]string{onService: "SERVICE", onBucket: "BUCKET", onObject: "OBJECT"}
 
 // operation says how a request is recognized, and what it may carry.
 type operation struct {
@@ -40,7 +43,7 @@ func listParams(more ...string) []string {
 }
 
 // operations is searched in order, so one with a selector precedes one without.
-var operations = []operation{
+var operations = slices.Concat([]operation{
 	{target: onObject, method: "PUT", selector: "uploadId", params: partParams, needs: permWrite, serve: (*request).uploadPart},
 	{target: onObject, method: "PUT", selector: "uploadId", copies: true, params: partParams, needs: permWrite, serve: (*request).uploadPartCopy},
 	{target: onObject, method: "PUT", selector: "acl", params: versionParams, serve: (*request).putObjectACL},
@@ -51,6 +54,8 @@ var operations = []operation{
 	{target: onObject, method: "GET", selector: "acl", params: versionParams, serve: (*request).getObjectACL},
 	{target: onObject, method: "GET", selector: "tagging", params: versionParams, serve: (*request).getObjectTagging},
 	{target: onObject, method: "GET", selector: "attributes", params: versionParams, serve: (*request).getObjectAttributes},
+	{target: onObject, method: "GET", selector: "retention", params: versionParams, serve: (*request).getObjectLock},
+	{target: onObject, method: "GET", selector: "legal-hold", params: versionParams, serve: (*request).getObjectLock},
 	{target: onObject, method: "GET", params: readParams, serve: (*request).getObject},
 	{target: onObject, method: "HEAD", params: readParams, serve: (*request).getObject},
 	{target: onObject, method: "POST", selector: "uploads", needs: permWrite, serve: (*request).createUpload},
@@ -58,7 +63,7 @@ var operations = []operation{
 	{target: onObject, method: "DELETE", selector: "uploadId", needs: permWrite, serve: (*request).abortUpload},
 	{target: onObject, method: "DELETE", selector: "tagging", params: versionParams, needs: permWrite, serve: (*request).deleteObjectTagging},
 	{target: onObject, method: "DELETE", params: versionParams, conditions: []string{"If-Match", headerIfMatchSize, headerIfMatchTime}, needs: permWrite, serve: (*request).deleteObject},
-
+}, settingOperations(), []operation{
 	{target: onBucket, method: "PUT", selector: "acl", needs: permWriteACL, serve: (*request).putBucketACL},
 	{target: onBucket, method: "PUT", selector: "tagging", needs: permOwner, serve: (*request).putBucketTagging},
 	{target: onBucket, method: "PUT", selector: "versioning", needs: permOwner, serve: (*request).putVersioning},
@@ -77,36 +82,27 @@ var operations = []operation{
 	{target: onBucket, method: "DELETE", needs: permOwner, serve: (*request).deleteBucket},
 
 	{target: onService, method: "GET", params: []string{"max-buckets", "continuation-token", "prefix", "bucket-region"}, serve: (*request).listBuckets},
+})
+
+func (r *request) target() target {
+	switch {
+	case r.bucketName == "":
+		return onService
+	case r.key == "":
+		return onBucket
+	}
+	return onObject
 }
 
-// route finds the one operation that accounts for everything in the request.
-// Whatever is unknown is refused, since to ignore it could turn the request
-// into another: DELETE /bucket?policy must not delete the bucket.
+// route finds the operation that the request asks for, and makes sure that it asks for
+// nothing that the operation would leave undone.
 func (r *request) route() (*operation, error) {
-	target := onObject
-	if r.bucketName == "" {
-		target = onService
-	} else if r.key == "" {
-		target = onBucket
-	}
-	copies := r.hasHeader(headerCopySource)
+	target, copies := r.target(), r.in.Method == http.MethodPut && r.hasHeader(headerCopySource)
 	for i := range operations {
 		op := &operations[i]
-		if op.target != target || op.method != r.in.Method || op.copies != copies ||
-			op.selector != "" && !r.query.Has(op.selector) {
-			continue
+		if op.target == target && op.method == r.in.Method && op.copies == copies && (op.selector == "" || r.query.Has(op.selector)) {
+			return op, cmp.Or(r.checkParameters(op), r.checkHeaders(op))
 		}
-		for name, values := range r.query {
-			if !op.takesParameter(name, values[0]) {
-				return nil, errNotImplemented.because("Varve does not implement the parameter %.64q here.", name)
-			}
-		}
-		for name := range r.headers {
-			if !op.takesHeader(name, r.header(name)) {
-				return nil, errNotImplemented.because("Varve does not implement the header %.64q here, or not with that value.", strings.ToLower(name))
-			}
-		}
-		return op, nil
 	}
 	switch r.in.Method {
 	case http.MethodGet, http.MethodHead, http.MethodPut, http.MethodPost, http.MethodDelete:
@@ -115,63 +111,8 @@ func (r *request) route() (*operation, error) {
 	return nil, errMethodNotAllowed
 }
 
-func (op *operation) reads() bool {
-	return op.method == http.MethodGet || op.method == http.MethodHead
-}
+func (op *operation) reads() bool { return isRead(op.method) }
 
-// objectSubresources are the parameters that make a GET of an object mean
-// something else, whatever their values.
-var objectSubresources = []string{"acl", "attributes", "legal-hold", "retention", "tagging", "torrent", "uploadId", "uploads"}
-
-func (op *operation) takesParameter(name, value string) bool {
-	switch {
-	case name != "" && name == op.selector, slices.Contains(op.params, name):
-		return true
-	case hasPrefixFold(name, "x-"), isSignatureParameter(name):
-		return true // a note for logs, or checked as a header or a signature
-	}
-	// Web pages add parameters such as v=2 to links, to get past caches.
-	return op.target == onObject && op.reads() && op.selector == "" && value != "" && !slices.Contains(objectSubresources, name)
-}
-
-// knownHeaders are the x-amz- and x-varve- headers that are acted on where
-// they apply, or that ask for nothing a server without the feature must do.
-var knownHeaders = func() map[string]bool {
-	known := map[string]bool{}
-	for _, name := range []string{
-		headerContentSHA256, headerDate, headerDecodedLength, headerTrailer, headerExpectedOwner,
-		headerStorageClass, headerChecksumMode, headerChecksumType, headerAlgorithm, headerSDKAlgorithm,
-		headerCannedACL, headerTagging, headerObjectSize, headerAttributes, headerMaxParts, headerPartMarker,
-		headerCopySource, headerCopyRange, headerSourceOwner, headerMetadataDirective, headerTaggingDirective,
-		headerReplicas, headerContentAddressed, headerForwarded, headerCopyTags,
-		"X-Amz-Api-Version", "X-Amz-Bypass-Governance-Retention", "X-Amz-Optional-Object-Attributes",
-		"X-Amz-Request-Payer", "X-Amz-Te", "X-Amz-User-Agent",
-	} {
-		known[name] = true
-	}
-	for _, name := range readConditions {
-		known[copyConditionPrefix+name] = true
-	}
-	for _, grant := range grantHeaders {
-		known[grant.header] = true
-	}
-	for _, algorithm := range algorithms {
-		known[algorithm.header] = true
-	}
-	return known
-}()
-
-func (op *operation) takesHeader(name, value string) bool {
-	switch name {
-	case "If-Match", "If-None-Match", "If-Unmodified-Since", "Content-Range", headerIfMatchSize, headerIfMatchTime:
-		return op.reads() || slices.Contains(op.conditions, name)
-	case "X-Amz-Bucket-Object-Lock-Enabled":
-		return strings.EqualFold(value, "false")
-	case "X-Amz-Object-Ownership":
-		return value == "ObjectWriter"
-	}
-	if strings.HasPrefix(name, amazonPrefix) || strings.HasPrefix(name, varvePrefix) {
-		return knownHeaders[name] || strings.HasPrefix(name, metadataPrefix)
-	}
-	return true
+func isRead(method string) bool {
+	return method == http.MethodGet || method == http.MethodHead
 }

@@ -5,9 +5,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"log/slog"
-	"math/rand/v2"
 	"net/http"
 	"strings"
 	"sync/atomic"
@@ -99,7 +97,7 @@ func (c anyCatalog[B]) Bucket(ctx context.Context, name string) (Bucket, error) 
 }
 
 func (s *server) ServeHTTP(w http.ResponseWriter, in *http.Request) {
-	r := &request{server: s, in: in, ctx: in.Context(), headers: in.Header, id: fmt.Sprintf("%016X", rand.Uint64())}
+	r := &request{server: s, in: in, ctx: in.Context(), headers: in.Header, id: newRequestID()}
 	r.watchForStalls(w)
 	// net/http sends no 100 Continue for an empty body. Without one, botocore misreads
 	// the next reply on the connection.
@@ -127,7 +125,7 @@ func (r *request) serve() error {
 		return errSlowDown
 	}
 	if r.in.Method == http.MethodOptions { // a browser's preflight cannot be signed
-		return errNotImplemented.because("Varve does not implement CORS.")
+		return r.refusePreflight()
 	}
 	if err := r.parseAddress(); err != nil {
 		return err
@@ -135,7 +133,7 @@ func (r *request) serve() error {
 	if err := r.authenticate(); err != nil {
 		return err
 	}
-	if err := r.adoptQueryHeaders(); err != nil {
+	if err := r.adoptHoisted(); err != nil {
 		return err
 	}
 	op, err := r.route()

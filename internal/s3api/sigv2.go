@@ -1,6 +1,7 @@
 package s3api
 
 import (
+	"cmp"
 	"crypto/hmac"
 	"crypto/sha1"
 	"encoding/base64"
@@ -10,77 +11,101 @@ import (
 	"time"
 )
 
-// authenticateQueryV2 accepts a URL presigned with version 2, which is still
-// what boto3, version 1 of the aws CLI and s3cmd make unless told otherwise.
-//
-// That version leaves some parameters unsigned, those of listings among them.
-// Here the URL must name an object, and all that is acted on must be signed.
+// signedParamsV2 are the parameters that every signer of version 2 covers. They include
+// all that Varve acts on in a write. As in Amazon's S3, those of a listing are unsigned.
+var signedParamsV2 = append(overrideParams(),
+	"accelerate", "acl", "analytics", "cors", "delete", "inventory", "lifecycle", "location", "logging", "metrics",
+	"notification", "partNumber", "policy", "replication", "requestPayment", "restore", "tagging", "torrent",
+	"uploadId", "uploads", "versionId", "versioning", "versions", "website")
+
+// authenticateQueryV2 accepts a URL presigned with version 2, which is still what boto3,
+// version 1 of the aws CLI, s3cmd and the JavaScript SDK 2 make unless told otherwise.
 func (r *request) authenticateQueryV2() error {
-	if r.key == "" {
-		return errInvalidRequest.because("A version 2 signature can only name an object. Please use %s.", algorithmV4)
-	}
 	expires, ok := parseCount(r.query.Get("Expires"))
 	if !ok {
 		return errAccessDenied.because("Expires must be a number of seconds since 1970.")
 	} else if time.Now().Unix() > expires {
-		return errExpired
-	} else if expires > time.Now().Add(maxPresignedPeriod+maxClockSkew).Unix() {
-		return errAuthorizationQuery.because("Expires must be at most a week from now.")
+		return expired(time.Unix(expires, 0))
 	}
 	user, err := r.findUser(r.query.Get("AWSAccessKeyId"))
 	if err != nil {
 		return err
 	}
+	start, resources, claimed := r.startToSignV2(), r.resourcesV2(), r.query.Get("Signature")
+	matches := slices.ContainsFunc(resources, func(resource string) bool {
+		mac := hmac.New(sha1.New, []byte(user.SecretKey))
+		mac.Write([]byte(start + resource))
+		return hmac.Equal([]byte(base64.StdEncoding.EncodeToString(mac.Sum(nil))), []byte(claimed))
+	})
 	// Values are signed unescaped, so one could swallow the next parameter.
 	for _, values := range r.query {
-		if strings.Contains(values[0], "&versionId=") {
-			return errSignatureMismatch
-		}
+		matches = matches && !strings.Contains(values[0], "&versionId=")
 	}
-	// botocore repeats these two in the URL, but it is the headers that count.
-	delete(r.query, "content-md5")
-	delete(r.query, "content-type")
-
-	mac := hmac.New(sha1.New, []byte(user.SecretKey))
-	mac.Write([]byte(r.stringToSignV2()))
-	if !hmac.Equal([]byte(base64.StdEncoding.EncodeToString(mac.Sum(nil))), []byte(r.query.Get("Signature"))) {
-		return errSignatureMismatch
+	if !matches {
+		return errSignatureMismatch.
+			because("The signature is wrong: check the secret key, and that Content-Type, Content-MD5 and the path are those that were signed.").
+			ofSignature(user.AccessKey, start+resources[0], claimed)
 	}
 	r.user = user
 	return nil
 }
 
-func (r *request) stringToSignV2() string {
-	lines := []string{r.in.Method, r.header("Content-Md5"), r.header("Content-Type"), r.query.Get("Expires")}
-	amazon := map[string]string{}
+// startToSignV2 gives the lines of the string to sign that precede the resource.
+func (r *request) startToSignV2() string {
+	sent := func(name string) string { return cmp.Or(r.header(name), r.hoisted.Get(name)) }
+	lines := []string{r.in.Method, sent("Content-Md5"), sent("Content-Type"), r.query.Get("Expires")}
+	extensions := map[string]string{}
 	for name := range r.headers {
-		if mustBeSigned(name) || name == headerContentSHA256 {
-			amazon[strings.ToLower(name)] = r.header(name)
+		// Signers cover the ignored headers too, but a CDN's own were added afterwards.
+		if isExtension(name) && name != headerForwarded && !strings.HasPrefix(name, "X-Amz-Cf-") {
+			extensions[strings.ToLower(name)] = r.header(name)
 		}
 	}
 	for name, values := range r.query {
-		if hasPrefixFold(name, amazonPrefix) {
-			amazon[strings.ToLower(name)] = values[0]
+		if isExtension(name) {
+			extensions[strings.ToLower(name)] = values[0]
 		}
 	}
-	for _, name := range slices.Sorted(maps.Keys(amazon)) {
-		lines = append(lines, name+":"+amazon[name])
+	for _, name := range slices.Sorted(maps.Keys(extensions)) {
+		lines = append(lines, name+":"+extensions[name])
 	}
+	return strings.Join(lines, "\n") + "\n"
+}
 
-	resource := r.in.URL.EscapedPath()
+// resourcesV2 gives the ways in which signers write what the request names. They differ
+// on the slash after a bucket, and on the subresources that are newer than version 2.
+func (r *request) resourcesV2() (resources []string) {
+	paths := []string{r.in.URL.EscapedPath(), escapePath(r.in.URL.Path)}
 	if bucket, ok := hostBucket(r.in.Host, r.Domains); ok {
-		resource = "/" + bucket + resource
+		paths = []string{"/" + bucket + paths[0], "/" + bucket + paths[1]}
 	}
+	if r.target() == onBucket {
+		paths = []string{"/" + r.bucketName + "/", "/" + r.bucketName}
+	}
+	fewest := signedParamsV2
+	if !r.hasHeader(headerAttributes) && r.hoisted.Get(headerAttributes) == "" {
+		// Only that header, which is signed, shows that the signer meant this operation.
+		fewest = append(slices.Clip(fewest), "attributes")
+	}
+	for _, signed := range [][]string{fewest, slices.Concat(fewest, subresources[r.target()])} {
+		for _, path := range paths {
+			resources = append(resources, path+r.queryToSignV2(signed))
+		}
+	}
+	return resources
+}
+
+func (r *request) queryToSignV2(signed []string) (text string) {
 	separator := "?"
-	for _, name := range slices.Sorted(maps.Keys(r.query)) {
-		if isSignatureParameter(name) || hasPrefixFold(name, "x-") {
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(signed))) {
+		if !r.query.Has(name) {
 			continue
 		}
-		resource += separator + escape(name)
+		text += separator + name
 		if value := r.query.Get(name); value != "" {
-			resource += "=" + value
+			text += "=" + value
 		}
 		separator = "&"
 	}
-	return strings.Join(append(lines, resource), "\n")
+	return text
 }

@@ -25,12 +25,12 @@ const (
 
 // signatureV4 computes the signatures of one request.
 type signatureV4 struct {
-	key              []byte
-	timestamp, scope string
-	last             string // the signature that the next chunk's is chained to
+	key                         []byte
+	accessKey, timestamp, scope string
+	last                        string // the signature that the next chunk's is chained to
 }
 
-func (s *signatureV4) sign(algorithm string, lines ...string) string {
+func (s *signatureV4) stringToSign(algorithm string, lines ...string) []byte {
 	text := make([]byte, 0, 320)
 	text = append(text, algorithm...)
 	text = append(append(text, '\n'), s.timestamp...)
@@ -38,44 +38,94 @@ func (s *signatureV4) sign(algorithm string, lines ...string) string {
 	for _, line := range lines {
 		text = append(append(text, '\n'), line...)
 	}
-	return hex.EncodeToString(hmacSHA256(s.key, text))
+	return text
 }
 
-func (s *signatureV4) ofRequest(in *http.Request, escapedPath string, query url.Values, signedHeaders []string, payloadHash string) string {
-	text := make([]byte, 0, 1024)
-	text = append(append(text, in.Method...), '\n')
-	text = append(append(text, escapedPath...), '\n')
-	text = append(append(text, canonicalQuery(query)...), '\n')
-	for _, name := range signedHeaders {
-		text = append(append(text, name...), ':')
-		text = append(append(text, canonicalHeader(in, name)...), '\n')
+func (s *signatureV4) sign(stringToSign []byte) string {
+	return hex.EncodeToString(hmacSHA256(s.key, stringToSign))
+}
+
+// accepts checks a signature. If it is right, the next one is chained to it.
+func (s *signatureV4) accepts(claimed string, stringToSign []byte) bool {
+	if !hmac.Equal([]byte(s.sign(stringToSign)), []byte(claimed)) {
+		return false
 	}
-	text = append(append(text, '\n'), strings.Join(signedHeaders, ";")...)
-	text = append(append(text, '\n'), payloadHash...)
-	sum := sha256.Sum256(text)
-	return s.sign(algorithmV4, hex.EncodeToString(sum[:]))
+	s.last = claimed
+	return true
 }
 
-// acceptChunk checks the next chunk's signature, given the SHA-256 of its data.
-func (s *signatureV4) acceptChunk(claimed string, sum []byte) bool {
-	s.last = s.sign(algorithmV4+"-PAYLOAD", s.last, emptySHA256, hex.EncodeToString(sum))
-	return hmac.Equal([]byte(s.last), []byte(claimed))
+// checkChunk checks the next chunk's signature, given the SHA-256 of its data.
+func (s *signatureV4) checkChunk(claimed string, sum []byte) error {
+	return s.checkNext(claimed, s.stringToSign(algorithmV4+"-PAYLOAD", s.last, emptySHA256, hex.EncodeToString(sum)))
 }
 
-// acceptTrailer checks the signature of the header that follows the last chunk.
-func (s *signatureV4) acceptTrailer(claimed, name, value string) bool {
+// checkTrailer checks the signature of the header that follows the last chunk.
+func (s *signatureV4) checkTrailer(claimed, name, value string) error {
 	sum := sha256.Sum256([]byte(name + ":" + value + "\n"))
-	return hmac.Equal([]byte(s.sign(algorithmV4+"-TRAILER", s.last, hex.EncodeToString(sum[:]))), []byte(claimed))
+	return s.checkNext(claimed, s.stringToSign(algorithmV4+"-TRAILER", s.last, hex.EncodeToString(sum[:])))
+}
+
+func (s *signatureV4) checkNext(claimed string, stringToSign []byte) error {
+	if s.accepts(claimed, stringToSign) {
+		return nil
+	}
+	return errSignatureMismatch.because("A chunk of the body is not the one that was signed.").ofSignature(s.accessKey, string(stringToSign), claimed)
+}
+
+// canonicalRequest is what a signature of version 4 covers.
+type canonicalRequest struct {
+	method, path, query string
+	names, values       []string // of the signed headers
+	payloadHash         string
+}
+
+// newCanonicalRequest takes a signed header from hoisted if it was not sent.
+func newCanonicalRequest(in *http.Request, query url.Values, hoisted http.Header, signed []string, payloadHash string) canonicalRequest {
+	c := canonicalRequest{in.Method, escapePath(in.URL.Path), canonicalQuery(query), signed, make([]string, len(signed)), payloadHash}
+	for i, name := range signed {
+		c.values[i] = canonicalHeader(in, hoisted, name)
+	}
+	return c
+}
+
+// withHeader gives c with another value for a header, if that is a signed one.
+func (c canonicalRequest) withHeader(name, value string) canonicalRequest {
+	if i := slices.Index(c.names, name); i >= 0 {
+		c.values = slices.Clone(c.values)
+		c.values[i] = value
+	}
+	return c
+}
+
+func (c canonicalRequest) text() []byte {
+	text := make([]byte, 0, 1024)
+	text = append(append(text, c.method...), '\n')
+	text = append(append(text, c.path...), '\n')
+	text = append(append(text, c.query...), '\n')
+	for i, name := range c.names {
+		text = append(append(text, name...), ':')
+		text = append(append(text, c.values[i]...), '\n')
+	}
+	text = append(append(text, '\n'), strings.Join(c.names, ";")...)
+	return append(append(text, '\n'), c.payloadHash...)
+}
+
+func (s *signatureV4) requestToSign(c canonicalRequest) []byte {
+	sum := sha256.Sum256(c.text())
+	return s.stringToSign(algorithmV4, hex.EncodeToString(sum[:]))
 }
 
 func canonicalQuery(query url.Values) string {
 	pairs := make([][2]string, 0, len(query))
 	for name, values := range query {
-		if name != "X-Amz-Signature" {
-			pairs = append(pairs, [2]string{escape(name), escape(values[0])})
+		if name == "X-Amz-Signature" {
+			continue
+		}
+		for _, value := range values {
+			pairs = append(pairs, [2]string{escape(name), escape(value)})
 		}
 	}
-	slices.SortFunc(pairs, func(a, b [2]string) int { return strings.Compare(a[0], b[0]) })
+	slices.SortFunc(pairs, func(a, b [2]string) int { return slices.Compare(a[:], b[:]) })
 	var text strings.Builder
 	for i, pair := range pairs {
 		if i > 0 {
@@ -86,10 +136,10 @@ func canonicalQuery(query url.Values) string {
 	return text.String()
 }
 
-func canonicalHeader(in *http.Request, name string) string {
+func canonicalHeader(in *http.Request, hoisted http.Header, name string) string {
 	values := in.Header.Values(name)
 	if len(values) == 0 {
-		// net/http takes these out of the header, or a forwarder leaves them out.
+		// net/http takes these out of the header, or a proxy leaves them out.
 		switch name {
 		case "host":
 			return in.Host
@@ -97,7 +147,10 @@ func canonicalHeader(in *http.Request, name string) string {
 			return strings.Join(in.TransferEncoding, ",")
 		case "content-length":
 			return strconv.FormatInt(in.ContentLength, 10)
+		case "expect":
+			return "100-continue"
 		}
+		values = hoisted.Values(name)
 	}
 	value := strings.Join(values, ",")
 	if strings.Contains(value, "  ") || strings.Contains(value, "\t") {
@@ -120,7 +173,7 @@ func (k *signingKeys) signAs(user User, out *http.Request) {
 	slices.Sort(signed)
 	out.Header.Set("Authorization", algorithmV4+" Credential="+user.AccessKey+"/"+s.scope+
 		",SignedHeaders="+strings.Join(signed, ";")+
-		",Signature="+s.ofRequest(out, escapePath(out.URL.Path), out.URL.Query(), signed, emptySHA256))
+		",Signature="+s.sign(s.requestToSign(newCanonicalRequest(out, out.URL.Query(), nil, signed, emptySHA256))))
 }
 
 // signingKeys saves the four HMACs that derive a key from a secret. The secret

@@ -49,11 +49,12 @@ func checkTags(elements []tagElement, most int) ([]objstore.Pair, error) {
 		sizeBytes += len(e.Key) + len(e.Value)
 		switch {
 		case e.Key == "" || utf8.RuneCountInString(e.Key) > maxTagKeyRunes || utf8.RuneCountInString(e.Value) > maxTagValueRunes:
-			return nil, errInvalidTag.because("A tag's key has 1 to %d characters, and its value up to %d.", maxTagKeyRunes, maxTagValueRunes)
+			return nil, errInvalidTag.because("A tag's key has 1 to %d characters, and its value up to %d.", maxTagKeyRunes, maxTagValueRunes).
+				with("TagKey", e.Key).with("TagValue", e.Value)
 		case !utf8.ValidString(e.Key) || !utf8.ValidString(e.Value) || strings.ContainsFunc(e.Key+e.Value, isOutsideXML):
-			return nil, errInvalidTag.because("A tag must be UTF-8, without control characters.")
+			return nil, errInvalidTag.because("A tag must be UTF-8, without control characters.").with("TagKey", e.Key).with("TagValue", e.Value)
 		case slices.ContainsFunc(tags, func(tag objstore.Pair) bool { return tag.Name == e.Key }):
-			return nil, errInvalidTag.because("Two tags have the same key.")
+			return nil, errInvalidTag.because("Two tags have the same key.").with("TagKey", e.Key)
 		case sizeBytes > maxTagSetBytes:
 			return nil, errInvalidTag.because("The tags can have %d bytes in all.", maxTagSetBytes)
 		}
@@ -68,9 +69,9 @@ func parseTags(text string) ([]objstore.Pair, error) {
 	if text == "" {
 		return nil, nil
 	}
-	query, err := url.ParseQuery(text)
-	if err != nil {
-		return nil, errInvalidArgument.because("x-amz-tagging must be encoded like a URL's query.")
+	query, garbled := parseQuery(text)
+	if len(garbled) > 0 {
+		return nil, invalidArgument("x-amz-tagging", text, "x-amz-tagging must be encoded like a URL's query.")
 	}
 	var elements []tagElement
 	for key, values := range query {

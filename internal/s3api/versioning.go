@@ -49,25 +49,26 @@ func formatVersion(version objstore.VersionID) string {
 	if version == objstore.NullVersion {
 		return "null"
 	}
-	return formatID(uint64(version))
+	return objstore.FormatID(version)
 }
 
-func parseVersion(text string) (objstore.VersionID, error) {
+// parseVersion reads the value of the named argument.
+func parseVersion(name, text string) (objstore.VersionID, error) {
 	if text == "null" {
 		return objstore.NullVersion, nil
 	}
-	id, ok := parseID(text)
-	if !ok || objstore.VersionID(id) == objstore.NullVersion {
-		return 0, errInvalidArgument.because("That is not a version ID.")
+	id, ok := objstore.ParseID[objstore.VersionID](text)
+	if !ok || id == objstore.NullVersion {
+		return 0, invalidArgument(name, text, "That is not a version ID.")
 	}
-	return objstore.VersionID(id), nil
+	return id, nil
 }
 
 func (r *request) askedVersion() (objstore.VersionID, error) {
 	if !r.query.Has("versionId") {
 		return objstore.Latest, nil
 	}
-	return parseVersion(r.query.Get("versionId"))
+	return parseVersion("versionId", r.query.Get("versionId"))
 }
 
 // visibleVersion is empty for a bucket that has never kept versions.

@@ -35,13 +35,13 @@ func (r *request) readBody(limitBytes int64) ([]byte, error) {
 
 func readAll(p *payload, limitBytes int64) ([]byte, error) {
 	if p.size > limitBytes {
-		return nil, errMessageTooLong
+		return nil, errMessageTooLong.with("MaxMessageLengthBytes", limitBytes)
 	}
 	body, err := io.ReadAll(io.LimitReader(p, limitBytes+1))
 	if err != nil {
 		return nil, err
 	} else if int64(len(body)) > limitBytes {
-		return nil, errMessageTooLong
+		return nil, errMessageTooLong.with("MaxMessageLengthBytes", limitBytes)
 	}
 	_, _, err = p.Verify()
 	return body, err
