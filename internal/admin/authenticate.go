@@ -3,10 +3,13 @@ package admin
 import (
 	"context"
 	"net/http"
+	"net/url"
+	"slices"
 
 	"github.com/varve-storage/varve/client"
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/credentials"
+	"github.com/varve-storage/varve/internal/forwarded"
 	"github.com/varve-storage/varve/internal/users"
 )
 
@@ -42,6 +45,15 @@ func (a *api) identify(r *http.Request) (caller, error) {
 	return caller{}, err
 }
 
+// isOwnPageBehindProxy is for a browser that names only its page's origin, which a proxy
+// may have made differ from the Host header. A page of another site cannot set the
+// proxy's headers itself, because the browser would first ask this server for leave.
+func isOwnPageBehindProxy(r *http.Request) bool {
+	origin, err := url.Parse(r.Header.Get("Origin"))
+	return err == nil && origin.Host != "" && r.Header.Get("Sec-Fetch-Site") == "" &&
+		origin.Scheme == forwarded.Scheme(r) && slices.Contains(forwarded.Hosts(r), origin.Host)
+}
+
 func (a *api) authenticate(next http.Handler) http.Handler {
 	// A browser remembers the pair, and would send it on behalf of any site.
 	origins := http.NewCrossOriginProtection()
@@ -55,9 +67,9 @@ func (a *api) authenticate(next http.Handler) http.Handler {
 			w.Header().Set("WWW-Authenticate", `Basic realm="varve", charset="UTF-8"`)
 			refuse(w, http.StatusUnauthorized, client.CodeUnauthorized,
 				"missing or wrong credentials: send an access key and its secret key by HTTP Basic authentication")
-		case origins.Check(r) != nil:
+		case origins.Check(r) != nil && !isOwnPageBehindProxy(r):
 			refuse(w, http.StatusForbidden, client.CodeForbidden,
-				"a page from another site may change nothing here: use the varve command")
+				"a page from another site may change nothing here: use the varve command, or if this is the dashboard behind a proxy, have that pass on Host or set X-Forwarded-Host")
 		case a.forged(r):
 			refuse(w, http.StatusForbidden, client.CodeForbidden,
 				"only a server of this store may set "+viaHeader+": leave the header out, or if you did, try again")
