@@ -52,12 +52,17 @@ func (f files) expectIn(t *testing.T, dir string) {
 	}
 }
 
-// pythonTool returns the path of a program in the virtual environment that .ci/run makes.
-func pythonTool(t *testing.T, name string) string {
+// installed returns a path in the folder that scripts/s3-clients fills.
+func installed(t *testing.T, path string) string {
 	t.Helper()
 	cache, err := os.UserCacheDir()
 	must(t, err)
-	return filepath.Join(cache, "varve-s3-clients", "bin", name)
+	return filepath.Join(cache, "varve-s3-clients", path)
+}
+
+func pythonTool(t *testing.T, name string) string {
+	t.Helper()
+	return installed(t, "bin/"+name)
 }
 
 // s3Tool returns a function that runs a tool, which must succeed, with the administrator's
@@ -73,6 +78,7 @@ func s3Tool(t *testing.T, tool string, first ...string) func(args ...string) []b
 		cmd.Env = []string{
 			"HOME=" + home, "PATH=" + os.Getenv("PATH"), "LC_ALL=C.UTF-8", "AWS_EC2_METADATA_DISABLED=true", "AWS_DEFAULT_REGION=us-east-1",
 			"AWS_ACCESS_KEY_ID=" + administrator.AccessKeyID, "AWS_SECRET_ACCESS_KEY=" + administrator.SecretAccessKey,
+			"NODE_PATH=" + installed(t, "js/node_modules"),
 		}
 		return output(t, cmd)
 	}
@@ -106,11 +112,22 @@ func expectURL(t *testing.T, s *server, url string, want []byte) {
 	if !strings.HasPrefix(url, s.s3URL+"/") {
 		t.Fatalf("the URL %s is not under %s", url, s.s3URL)
 	}
-	resp, err := http.Get(strings.TrimSpace(url))
+	get, err := http.NewRequest(http.MethodGet, strings.TrimSpace(url), nil)
 	must(t, err)
-	got, err := io.ReadAll(resp.Body)
+	expectBytes(t, url, replyBody(t, http.DefaultClient, get), want)
+}
+
+// replyBody sends a request that must get 200.
+func replyBody(t *testing.T, c *http.Client, r *http.Request) []byte {
+	t.Helper()
+	resp, err := c.Do(r)
+	must(t, err)
+	body, err := io.ReadAll(resp.Body)
 	must(t, errors.Join(err, resp.Body.Close()))
-	expectBytes(t, url, got, want)
+	if resp.StatusCode != http.StatusOK {
+		t.Fatalf("%s %s: %s: %s", r.Method, r.URL, resp.Status, body)
+	}
+	return body
 }
 
 func TestS3WithAWSCLI(t *testing.T) {
