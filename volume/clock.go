@@ -40,7 +40,9 @@ func (d *disk) resumeClock(stored []fileset.Stored) {
 	}
 	commits, c, r := d.meta.Commits(batches), &d.clock, d.shared.now()
 	c.last = slices.MaxFunc(commits, func(a, b snapshot.Commit) int { return a.Time.Compare(b.Time) }).Time
-	if ahead := d.meta.Timeline.Wall(c.last).Sub(r.Wall); ahead > clock.Tolerance {
+	if step, sameBoot := d.meta.Timeline.Step(r); step != 0 {
+		d.logger.Warn("the clock has been stepped since the volume was last open", "by", step.Round(time.Millisecond))
+	} else if ahead := d.meta.Timeline.Wall(c.last).Sub(r.Wall); ahead > clock.Tolerance && !sameBoot {
 		d.logger.Warn("the volume's last commit is in the future: this clock is wrong, or the one that stamped it was", "by", ahead.Round(time.Millisecond))
 	}
 	if c.timeline = d.meta.Timeline; len(c.timeline) == 0 {

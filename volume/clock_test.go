@@ -150,11 +150,24 @@ func TestAClockThatIsWrongForAWhileCostsNoHistory(t *testing.T) {
 				r.restart(true, 0)
 				r.work(1)
 				r.expectAll()
-				if r.log.count("the clock has been stepped")+r.log.count("is in the future") == 0 && name != "stopped" {
-					r.Error("there is no warning")
+				if r.log.count("the clock has been stepped") != 2 {
+					r.Errorf("the log does not tell of both steps: %s", &r.log.text)
 				}
 			})
 		}
+	}
+}
+
+func TestTimesAfterAClockIsSetNearlyRightAgainAreNotRefused(t *testing.T) {
+	for _, step := range []time.Duration{10 * time.Minute, 20 * year, -20 * year} {
+		withClock(t, step.String(), 700*time.Millisecond, Settings{History: new(time.Hour)}, func(r *clockRig) {
+			r.work(2)
+			r.machine.Set(step)
+			r.work(1)
+			r.machine.Set(0)
+			r.work(2)
+			r.expectAll()
+		})
 	}
 }
 
@@ -272,7 +285,9 @@ func TestFutureTimesInAnOlderStoreGiveNoWrongState(t *testing.T) {
 				})
 			}))
 			must(r, r.with("v", func(e *entry) error { return r.closeHead(e, false, ErrClosed) }))
-			r.restart(false, 0)
+			if r.restart(false, 0); r.log.count("in the future") == 0 && step > time.Minute {
+				r.Error("there is no warning")
+			}
 			r.work(2)
 			must(r, r.Compact(r.Context(), "v", nil))
 			if times, ages := r.refusals(6); times+ages > 0 {

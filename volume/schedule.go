@@ -65,8 +65,14 @@ func (c *Catalog) keepSchedule(d *disk, m meta, t scheduleTimer) scheduleTimer {
 	taken, now := m.scheduled(), c.shared.now()
 	if t.every != m.Schedule.Every {
 		t = scheduleTimer{every: m.Schedule.Every, due: now.Uptime(), retry: now.Uptime()}
-		if len(taken) > 0 && taken[len(taken)-1].Time.Truncate(t.every).Equal(now.Wall.Truncate(t.every)) {
+		var last snapshot.Snapshot
+		if len(taken) > 0 {
+			last = taken[len(taken)-1]
+		}
+		if last.Time.Truncate(t.every).Equal(now.Wall.Truncate(t.every)) {
 			t.wait(now)
+		} else if last.Time.After(now.Wall) {
+			d.logger.Warn("the last scheduled snapshot is in the future: this clock is wrong, or the one that named it was", "snapshot", last.Name)
 		}
 	}
 	if now.Uptime() < t.retry {

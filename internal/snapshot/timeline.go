@@ -69,6 +69,16 @@ func (t Timeline) Stamp(r clock.Reading, last time.Time) (Timeline, time.Time) {
 	return t, next.Start
 }
 
+// Step returns by how much the clock has been set forward since the last span began, which
+// can be told only during the same boot.
+func (t Timeline) Step(r clock.Reading) (step time.Duration, sameBoot bool) {
+	if len(t) == 0 || t[len(t)-1].Boot != r.Boot {
+		return 0, false
+	}
+	current := t[len(t)-1]
+	return r.StepSince(clock.Reading{Booted: current.Booted.Add(current.Offset)}), true
+}
+
 func later(a, b time.Time) time.Time {
 	if a.After(b) {
 		return a
@@ -161,13 +171,15 @@ func (t Timeline) meanings(wall, now time.Time) (times []time.Time) {
 		behind := func(i int) bool {
 			return first > 0 && t[first].Start.Add(t[i].Offset).Before(t.end(first-1, now).Add(t[first-1].Offset))
 		}
-		for i := first; i < last; i++ {
+		for i, highest := first, t[first].Offset; i < last; i++ {
 			at, step := wall.Add(-t[i].Offset), t[i+1].Start
+			highest = max(highest, t[i].Offset)
 			if behind(i) && !behind(last) {
 				continue
 			}
-			// A time that the clock skipped was skipped by mistake, or while the machine was paused.
-			skipped := at.After(step) && wall.Add(-t[i+1].Offset).Before(step)
+			// The machine may have been paused at a time that the clock skipped, unless an earlier
+			// or the last setting puts that time elsewhere.
+			skipped := wall.Add(-highest).After(step) && wall.Add(-min(t[i+1].Offset, t[last].Offset)).Before(step)
 			if skipped {
 				inPauses = append(inPauses, step)
 			}
