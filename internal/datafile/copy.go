@@ -77,6 +77,9 @@ func (s *Source) fill(offset int64, n int) error {
 			got, err = s.id.ReadAt(s.file, s.window[:n], offset)
 		}
 	}
+	if badSector(err) { // it has been found, and ends within a page
+		s.narrowEnd = offset + int64(n) + pageBytes
+	}
 	if err != nil && !errors.Is(err, io.EOF) {
 		return err
 	}

@@ -74,7 +74,8 @@ func (id ID) searchTail(r io.ReaderAt, after int64, thorough bool) (t tail, err 
 	}
 	source := id.Source(r)
 	for at := roundUp(after+1, step); at < MaxFileBytes; at += step {
-		p, err := source.bytes(at, recordHeaderBytes)
+		// Each read near a bad sector may take a disk seconds, so it takes the rest of a sector.
+		p, err := source.bytes(at, int(sectorBytes-at%sectorBytes))
 		if badSector(err) {
 			if at%pageBytes == 0 {
 				t.badPages++

@@ -16,6 +16,9 @@ import (
 	"github.com/varve-storage/varve/internal/store"
 )
 
+// maxFolioBytes is the most that the page cache reads, and fails, as one unit.
+const maxFolioBytes = 2 << 20
+
 // reader reads a file through a descriptor that may be closed between reads, as
 // a store can have more files than a process has descriptors.
 type reader struct {
@@ -23,6 +26,9 @@ type reader struct {
 	path  string
 	used  atomic.Bool   // since the clock hand last passed
 	place *list.Element // guarded by store.descriptors.mu
+	// uncachedEnd, unless 0, ends a range in which the page cache has failed bytes that the
+	// disk gave. Each read of it through the cache would wait for the bad sector again.
+	uncachedEnd atomic.Int64
 
 	mu     sync.RWMutex // guards the rest, and is held to read
 	file   *os.File     // nil while evicted
@@ -68,18 +74,34 @@ func (r *reader) ReadAt(p []byte, off int64) (int, error) {
 	if err := r.hold(); err != nil {
 		return 0, err
 	}
+	defer r.mu.RUnlock()
+	if r.nearBadSector(off) {
+		if n, err := r.readDirect(p, off); err == nil || errors.Is(err, io.EOF) || errors.Is(err, store.ErrUnreadable) {
+			return n, err
+		}
+	}
 	n, err := r.file.ReadAt(p, off)
-	r.mu.RUnlock()
 	if err = r.explain(err); errors.Is(err, store.ErrUnreadable) {
-		// The page cache fails a whole page or more, and the disk only the bad sector.
-		if direct, openErr := r.openDirect(); openErr == nil {
-			defer func() { _ = direct.Close() }() // only read from
-			if got, directErr := direct.read(p, off); directErr == nil || errors.Is(directErr, io.EOF) {
-				return got, directErr
-			}
+		if got, err := r.readDirect(p, off); err == nil || errors.Is(err, io.EOF) {
+			r.uncachedEnd.Store(off + int64(n) + maxFolioBytes)
+			return got, err
 		}
 	}
 	return n, err
+}
+
+func (r *reader) nearBadSector(off int64) bool {
+	end := r.uncachedEnd.Load()
+	return off < end && off >= end-2*maxFolioBytes
+}
+
+func (r *reader) readDirect(p []byte, off int64) (int, error) {
+	direct, err := r.openDirect()
+	if err != nil {
+		return 0, err
+	}
+	defer func() { _ = direct.Close() }() // only read from
+	return direct.read(p, off)
 }
 
 // explain makes every failure of the disk store.ErrUnreadable, and notes the file.
@@ -108,7 +130,7 @@ func (r *reader) TryScatterAt(parts [][]byte, off int64) bool {
 		return false
 	}
 	defer r.mu.RUnlock()
-	if r.file == nil || length == 0 {
+	if r.file == nil || length == 0 || r.nearBadSector(off) {
 		return false
 	}
 	r.used.Store(true)
