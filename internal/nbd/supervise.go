@@ -30,6 +30,7 @@ func (c *conn) supervise() {
 	ticker := time.NewTicker(c.server.checkInterval)
 	defer ticker.Stop()
 	var cause error
+	var monitor tcpwatch.Monitor
 	for cause == nil && c.alive.Err() == nil {
 		select {
 		case <-c.device.Done():
@@ -38,7 +39,7 @@ func (c *conn) supervise() {
 			cause = context.Canceled
 		case <-c.alive.Done():
 		case <-ticker.C:
-			if err := c.checkClient(); err != nil {
+			if err := c.checkClient(&monitor); err != nil {
 				c.fail(err)
 			}
 		}
@@ -55,14 +56,14 @@ func (c *conn) supervise() {
 
 // checkClient returns an error if the client is to be given up. One that is only paused or
 // slow is not, unless it has long been sitting on memory that others need.
-func (c *conn) checkClient() error {
+func (c *conn) checkClient(monitor *tcpwatch.Monitor) error {
 	// The goroutine that reads requests does not see this while it waits for the device.
 	if c.socket.broken() && !c.leaving.Load() {
 		return errBroken
 	}
 	var silence time.Duration
 	if !c.socket.local {
-		silence = tcpwatch.Silence(c.socket.fd)
+		silence = monitor.Silence(c.socket.fd)
 	}
 	stall := c.socket.stall()
 	crowded := now()-time.Duration(c.server.lastCrowded.Load()) < c.server.hoardTimeout

@@ -9,7 +9,7 @@ import (
 // probeSeconds is the longest that a connection goes without asking its peer for an answer.
 const probeSeconds = 15
 
-// Prepare makes the kernel probe the peer often enough for Silence. Linux before 6.15 cannot
+// Prepare makes the kernel probe the peer often enough for a Monitor. Linux before 6.15 cannot
 // be told how often to probe a peer that does not read, and slows to every two minutes.
 func Prepare(fd int) {
 	// An option that the kernel refuses only delays the noticing.
@@ -28,10 +28,11 @@ func stateOf(fd int) state {
 	s := state{
 		sinceSent: time.Duration(info.Last_data_sent) * time.Millisecond,
 		roundTrip: time.Duration(info.Rtt) * time.Microsecond, ackedBytes: info.Bytes_acked,
+		resending: info.Retransmits > 0 && info.Snd_wnd > 0,
 	}
 	sinceHeard := time.Duration(min(info.Last_ack_recv, info.Last_data_recv)) * time.Millisecond
-	// The answer to the latest probe or retransmission may be on its way, so one is not enough.
-	if info.Probes >= 2 || (info.Retransmits >= 2 && s.sinceSent < sinceHeard) {
+	// The answer to the latest probe or retransmission may be on its way.
+	if info.Probes >= 2 || (info.Unacked > 0 && info.Backoff >= 2 && time.Second < s.sinceSent && s.sinceSent < sinceHeard) {
 		s.silence = sinceHeard
 	}
 	return s

@@ -15,20 +15,35 @@ const (
 	// Interval is how often a connection should be looked at.
 	Interval = 5 * time.Second
 	// Limit is how long a peer may answer nothing before it counts as vanished.
-	Limit = 50 * time.Second
+	Limit = 45 * time.Second
 )
 
 // state is what the kernel knows of a connection. It is zero if the kernel does not say.
 type state struct {
 	silence    time.Duration // how long the peer has answered nothing, though it was asked
+	resending  bool          // data has timed out, though the peer has room for it
 	sinceSent  time.Duration // since data was last put on the wire
 	roundTrip  time.Duration
 	ackedBytes uint64
 }
 
-// Silence returns for how long the peer has answered nothing, though it was asked.
-// It is zero for a peer that is only idle or does not read.
-func Silence(fd int) time.Duration { return stateOf(fd).silence }
+// Monitor follows one connection. Its zero value is ready for use, by one goroutine at a time.
+type Monitor struct {
+	ackedBytes uint64
+	moved      time.Time // when data was last seen to get through
+}
+
+// Silence returns for how long the peer has answered nothing, though it was asked. It is zero
+// for a peer that is only idle or does not read. It should be called once in each Interval.
+func (m *Monitor) Silence(fd int) time.Duration {
+	s := stateOf(fd)
+	if !s.resending || s.ackedBytes != m.ackedBytes || m.moved.IsZero() {
+		m.ackedBytes, m.moved = s.ackedBytes, time.Now()
+		return s.silence
+	}
+	// A peer that can send but not receive is heard from, and acknowledges nothing.
+	return max(s.silence, time.Since(m.moved))
+}
 
 // RoundTrip returns the connection's smoothed round-trip time.
 func RoundTrip(fd int) time.Duration { return stateOf(fd).roundTrip }
@@ -40,10 +55,11 @@ func CloseIfVanished(c net.Conn, limit time.Duration) {
 	if !ok || !control(tcp, Prepare) {
 		return
 	}
+	var monitor Monitor
 	var look func()
 	look = func() {
 		var silence time.Duration
-		switch open := control(tcp, func(fd int) { silence = Silence(fd) }); {
+		switch open := control(tcp, func(fd int) { silence = monitor.Silence(fd) }); {
 		case !open:
 		case silence < limit:
 			time.AfterFunc(Interval, look)
