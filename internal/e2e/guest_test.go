@@ -150,3 +150,22 @@ func TestGuestVirtioDisk(t *testing.T) {
 		t.Error("the guest's file is not on the volume")
 	}
 }
+
+// A server that can answers every request, so only one that is killed needs -timeout.
+func TestGuestReadersEndWhenTheServerCutsThemOff(t *testing.T) {
+	needGuest(t)
+	s := serve(t, guestVolumeBytes)
+	s.flags = append(s.flags, "--nbd", s.tcpAddress) // the guest reaches no other port
+	s.varve("snapshot", "create", volumeName+"@empty")
+	guest{script: "nbd-cutoff.sh", nbdServer: s, onLine: func(line string) {
+		switch line {
+		case "busy until stop":
+			s.stop()
+			s.start()
+		case "busy until restore":
+			s.varve("snapshot", "restore", volumeName+"@empty", "--force")
+		case "busy until kill":
+			s.crash()
+		}
+	}}.run(t)
+}
