@@ -1,6 +1,7 @@
 package nbd
 
 import (
+	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -49,6 +50,8 @@ type change struct {
 // provedTime is how long after a proof falling behind does not call for another. It bounds
 // what proofs cost a client whose queue is always longer than the server takes in.
 const provedTime = 10 * time.Second
+
+var errInTheWay = errors.New("its client seems to have left it, and its requests held up a newer connection")
 
 func (o *order) join(c *conn) {
 	o.mu.Lock()
@@ -132,11 +135,17 @@ func (c *conn) apply(id uint64, s span, do func() error) error {
 		if earlier.done == nil {
 			earlier.done = make(chan struct{})
 		}
-		done := earlier.done
+		done, other := earlier.done, earlier.conn
+		replaced := other.standing.replaced && other.standing.number < c.standing.number
 		o.mu.Unlock()
 		select {
 		case <-done:
 		case <-c.alive.Done():
+		case <-time.After(c.server.stallTimeout / 2):
+			// The server cannot see whether a connection that it does not read has ended.
+			if replaced && (other.blocked.Load() || other.leaving.Load()) {
+				other.fail(errInTheWay)
+			}
 		}
 	}
 	return c.alive.Err()

@@ -316,6 +316,24 @@ func TestAnEndedConnectionThatHoldsUpANewOneIsCutOff(t *testing.T) {
 	f.expect(c, "new")
 }
 
+func TestAConnectionWhoseEndCannotBeSeenIsCutOffWhenItHoldsUpAChange(t *testing.T) {
+	f := start(t, 2*time.Second)
+	old, gate := f.dial(false), make(chan struct{})
+	release := sync.OnceFunc(func() { close(gate) })
+	defer release()
+	f.slow.Store(true)
+	f.beforeWrite.Store(new(func() error { <-gate; return nil }))
+	f.send(old, bytes.Repeat(oldWrite.Encode(), maxRequests+1))
+	f.awaitConn("the queue to fill", func(c *conn) bool { return c.blocked.Load() })
+	c := f.dial(false)
+	f.send(c, newWrite.Encode())
+	f.closed(old)
+	release()
+	f.succeed(c, 1)
+	f.awaitConnections(1)
+	f.expect(c, "new")
+}
+
 func TestSpansHoldAllThatWasAdded(t *testing.T) {
 	const seed, size = 1, 1 << 16
 	r := rand.New(rand.NewPCG(seed, 0))

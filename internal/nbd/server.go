@@ -176,7 +176,7 @@ func (s *Server) join(c *conn, export string, writable bool) {
 		select {
 		case <-other.done:
 		case <-patience.Done():
-			other.fail(errors.New("its client has left it, and its last requests held up a new connection"))
+			other.fail(errInTheWay)
 		}
 	}
 	s.mu.Lock()
