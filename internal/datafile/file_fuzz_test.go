@@ -65,7 +65,7 @@ func FuzzFile(f *testing.F) {
 				}
 				return
 			}
-			if _, err := id.Verify(r, batches, 0, func(Summary, Run, bool) error { return nil }); err != nil && !errors.Is(err, ErrUnsupported) {
+			if _, err := id.VerifyRange(r, batches, 0, 0, 2*MaxFileBytes, func(Summary, Run, bool) error { return nil }); err != nil && !errors.Is(err, ErrUnsupported) {
 				t.Fatalf("verifying what %s gave: %v", how, err)
 			}
 			if forge {
@@ -89,12 +89,12 @@ func FuzzFile(f *testing.F) {
 
 		if sealed && !forge {
 			var damaged bool
-			flaw, err := id.Verify(r, original, int64(len(file.content)), func(_ Summary, _ Run, d bool) error {
+			flaw, err := id.VerifyRange(r, original, int64(len(file.content)), 0, 2*MaxFileBytes, func(_ Summary, _ Run, d bool) error {
 				damaged = damaged || d
 				return nil
 			})
 			if changed := !bytes.Equal(content, file.content); changed != (damaged || flaw != nil || err != nil) {
-				t.Fatalf("changed is %t, but Verify found damage %t, the flaw %v and the error %v", changed, damaged, flaw, err)
+				t.Fatalf("changed is %t, but VerifyRange found damage %t, the flaw %v and the error %v", changed, damaged, flaw, err)
 			}
 		}
 	})

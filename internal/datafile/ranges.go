@@ -1,7 +1,12 @@
 package datafile
 
+import "sync"
+
 // maxRangeWindowBytes is the longest range that VerifyRange fetches with one read.
 const maxRangeWindowBytes = 4 << 20
+
+// rangeWindows saves each range a new buffer, which costs more than verifying it does.
+var rangeWindows = sync.Pool{New: func() any { return new([maxRangeWindowBytes]byte) }}
 
 // NextRecord returns where the first summary, block or piece starts that does not start
 // before offset, if there is one. The batches are in the order that they are stored in.

@@ -5,24 +5,21 @@ import (
 	"cmp"
 	"errors"
 	"io"
-	"math"
 )
 
-// Verify reads all of a file up to the end of these batches, and on to the end of its
-// footer if sealedBytes gives its length. It calls visit for each record of a run, and stops
-// at its error. The flaw, unless nil, is damage that costs no data: in the header, a
-// mark, padding, or a summary or footer of which there is a second copy.
-func (id ID) Verify(r io.ReaderAt, batches []Summary, sealedBytes int64, visit func(s Summary, run Run, damaged bool) error) (flaw, err error) {
-	return id.VerifyRange(r, batches, sealedBytes, 0, math.MaxInt64, visit)
-}
-
-// VerifyRange is Verify for what starts from one offset on and before another. Ranges
-// that meet find together what Verify does. If they meet where NextRecord says, no
-// record is read twice.
+// VerifyRange reads what starts from one offset on and before another, of a file that ends
+// with these batches, or with its footer if sealedBytes gives its length. It calls visit for
+// each record of a run, and stops at its error. The flaw, unless nil, is damage that costs no
+// data: in the header, a mark, padding, or a summary or footer of which there is a second copy.
+//
+// Ranges that meet miss nothing between them. If they meet where NextRecord says, no record
+// is read twice.
 func (id ID) VerifyRange(r io.ReaderAt, batches []Summary, sealedBytes, from, to int64, visit func(s Summary, run Run, damaged bool) error) (flaw, err error) {
 	v := verifier{Source: id.Source(r), from: from, to: to}
 	if to-from <= maxRangeWindowBytes {
-		v.window = make([]byte, 0, to-from)
+		window := rangeWindows.Get().(*[maxRangeWindowBytes]byte)
+		defer rangeWindows.Put(window)
+		v.window = window[: 0 : to-from]
 	}
 	if from == 0 {
 		if found, err := id.readHeader(r); errors.Is(err, ErrDamaged) || (err == nil && found.Salt != id.Salt) {

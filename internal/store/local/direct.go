@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"os"
+	"sync"
 	"syscall"
 	"unsafe"
 
@@ -19,6 +20,9 @@ type directReader struct {
 	cached *reader
 	buffer []byte
 }
+
+// directBuffers keeps those of closed readers, because a check opens a file for each step.
+var directBuffers sync.Pool
 
 // failedReader gives one error for every read.
 type failedReader struct{ err error }
@@ -42,7 +46,11 @@ func (r *reader) openDirect() (*directReader, error) {
 	if err != nil {
 		return nil, r.explain(err)
 	}
-	return &directReader{file: file, cached: r}, nil
+	direct := &directReader{file: file, cached: r}
+	if kept, ok := directBuffers.Get().(*[]byte); ok {
+		direct.buffer = *kept
+	}
+	return direct, nil
 }
 
 func (r *directReader) ReadAt(p []byte, off int64) (int, error) {
@@ -89,4 +97,8 @@ func (r *directReader) readAligned(p []byte, off int64, unit int) (int, error) {
 	return n, io.EOF
 }
 
-func (r *directReader) Close() error { return r.file.Close() }
+func (r *directReader) Close() error {
+	directBuffers.Put(new(r.buffer))
+	r.buffer = nil
+	return r.file.Close()
+}
