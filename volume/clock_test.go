@@ -293,8 +293,11 @@ func TestFutureTimesInAnOlderStoreGiveNoWrongState(t *testing.T) {
 			if times, ages := r.refusals(6); times+ages > 0 {
 				r.Fatalf("%d times and %d ages of new commits were refused", times, ages)
 			}
-			if r.refusals(1); !slices.Contains(r.choices(r.commits[1].Add(time.Second)), 1) {
-				r.Fatal("an old commit cannot be reached")
+			r.refusals(1)
+			for n := 1; n <= 4; n++ {
+				if got := r.choices(r.commits[n].Add(time.Second)); !slices.Contains(got, n) {
+					r.Fatalf("for commit %d the choices are %v", n, got)
+				}
 			}
 		})
 	}

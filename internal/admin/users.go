@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"time"
 
 	"github.com/varve-storage/varve/client"
 	"github.com/varve-storage/varve/internal/users"
@@ -27,11 +26,14 @@ func (a *api) listUsers(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	described, began := []client.User{}, time.Now()
+	usage, err := a.Quota.Usage(r.Context(), list)
+	if err != nil { // which must not keep the users from being listed
+		a.Logger.Warn("cannot count what the users have", "error", err)
+	}
+	described := []client.User{}
 	for _, u := range list {
 		user := describeUser(u)
-		// The users can be listed although the volumes or buckets cannot.
-		if used, err := a.Quota.Used(r.Context(), u.ID, began); err == nil {
+		if used, known := usage[u.ID]; known {
 			user.UsedBytes = &used
 		}
 		described = append(described, user)

@@ -20,6 +20,8 @@ import (
 const (
 	// maxAge is how long the volumes' figures are trusted for object writes.
 	maxAge = 2 * time.Second
+	// maxRecountTime is how long Usage recounts. The users after that get figures a few seconds old.
+	maxRecountTime = 5 * time.Second
 	// Watch looks once in watchInterval, but rests watchPause times as long as a look took.
 	watchInterval = time.Second
 	watchPause    = 10
@@ -113,16 +115,36 @@ func (k *Keeper) add(id string, bytes int64) int64 {
 // count returns what a user has: either as of now, or at little cost.
 func (k *Keeper) count(ctx context.Context, id string, exact bool) (int64, error) {
 	if !exact {
-		return k.Used(ctx, id, time.Now().Add(-maxAge))
+		return k.used(ctx, id, time.Now().Add(-maxAge))
 	}
+	k.recount(ctx, id)
+	return k.used(ctx, id, time.Now())
+}
+
+func (k *Keeper) recount(ctx context.Context, id string) {
 	if k.Recount != nil {
 		k.Recount(ctx, id)
 	}
-	return k.Used(ctx, id, time.Now())
 }
 
-// Used returns what counts towards a user's quota, going by a listing of the volumes that began after a time.
-func (k *Keeper) Used(ctx context.Context, id string, after time.Time) (int64, error) {
+// Usage returns what counts towards the quotas of some users, by their IDs.
+func (k *Keeper) Usage(ctx context.Context, list []users.User) (map[string]int64, error) {
+	for i, start := 0, time.Now(); i < len(list) && time.Since(start) < maxRecountTime; i++ {
+		k.recount(ctx, list[i].ID)
+	}
+	usage, began := map[string]int64{}, time.Now()
+	for _, u := range list {
+		used, err := k.used(ctx, u.ID, began)
+		if err != nil {
+			return nil, err
+		}
+		usage[u.ID] = used
+	}
+	return usage, nil
+}
+
+// used returns what counts towards a user's quota, going by a listing of the volumes that began after a time.
+func (k *Keeper) used(ctx context.Context, id string, after time.Time) (int64, error) {
 	volumeBytes, err := k.volumeBytes(id, after)
 	objectBytes, objectErr := k.ObjectBytes(ctx, id)
 	return volumeBytes + objectBytes, errors.Join(err, objectErr)
@@ -188,7 +210,7 @@ func (k *Keeper) excess(ctx context.Context, id string, began time.Time) (int64,
 	if err != nil || user.QuotaBytes == 0 {
 		return 0, err
 	}
-	used, err := k.Used(ctx, id, began)
+	used, err := k.used(ctx, id, began)
 	if err == nil && used > user.QuotaBytes {
 		used, err = k.count(ctx, id, true)
 	}

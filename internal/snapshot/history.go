@@ -12,6 +12,9 @@ import (
 	"github.com/varve-storage/varve/internal/datafile"
 )
 
+// unsureChoices bounds the commits that are offered for a time in a span that is Unsure.
+const unsureChoices = 6
+
 // Commit is a state that the volume was in, and the volume time at which that began.
 type Commit struct {
 	Seq  uint64
@@ -95,18 +98,22 @@ func (c Commits) Find(m Moment, h History, t Timeline, now time.Time) (seq uint6
 	}
 
 	start, sure := t.WindowStart(h, now), true
-	if i, ok := c.exactly(m.Time, t); ok && i >= c.At(start) {
+	exact := c.exactTimes(t)
+	if i := slices.IndexFunc(exact, m.Time.Equal); i >= c.At(start) {
 		return c[i].Seq, nil
 	}
 	var found []int
 	for _, at := range times {
-		if !at.Before(start) && !at.After(now) {
+		switch {
+		case at.Before(start), at.After(now):
+		case measured, !t[t.find(at)].Unsure:
 			found = append(found, c.At(at))
-			sure = sure && (measured || !t[t.find(at)].Unsure)
+		default: // later commits may have been stamped by a clock that was ahead
+			for i := c.At(wall); i < min(c.At(wall)+unsureChoices, len(c)); i++ {
+				found = append(found, i)
+			}
+			sure = false
 		}
-	}
-	if !sure { // so the user may want the commit whose time is the nearest
-		found = append(found, c.At(wall), min(c.At(wall)+1, len(c)-1))
 	}
 	slices.Sort(found)
 	if found = slices.Compact(found); len(found) == 1 && sure {
@@ -121,18 +128,20 @@ func (c Commits) Find(m Moment, h History, t Timeline, now time.Time) (seq uint6
 	}
 	var choices []string
 	for _, i := range found {
-		choices = append(choices, t.Wall(c[i].Time).Format(time.RFC3339Nano))
+		choices = append(choices, exact[i].Format(time.RFC3339Nano))
 	}
 	return 0, fmt.Errorf("the server's clock has been changed, or differs from yours, so it is not certain which commit was the last at %s: "+
 		"give an age that is less than the server's uptime, or the exact time of a commit, such as %s", asked, strings.Join(choices, " or "))
 }
 
-// exactly returns the last commit that was made when the clock showed just that time.
-func (c Commits) exactly(wall time.Time, t Timeline) (int, bool) {
+// exactTimes returns what the clock showed at each commit. Where it showed one time for
+// several, the earlier ones are set a nanosecond apart.
+func (c Commits) exactTimes(t Timeline) []time.Time {
+	times := make([]time.Time, len(c))
 	for i, commit := range slices.Backward(c) {
-		if t.Wall(commit.Time).Equal(wall) {
-			return i, true
+		if times[i] = t.Wall(commit.Time); i+1 < len(c) && commit.Time.Equal(c[i+1].Time) {
+			times[i] = times[i+1].Add(-1)
 		}
 	}
-	return 0, false
+	return times
 }
