@@ -111,7 +111,7 @@ func (r *clockRig) rewind(when snapshot.Moment) (int, error) {
 // with a right clock does. It fails on a wrong answer, and counts the refusals.
 func (r *clockRig) refusals(first int) (ofTimes, ofAges int) {
 	r.Helper()
-	skew := r.machine.Now().Wall.Sub(time.Now())
+	skew := time.Until(r.machine.Now().Wall)
 	for n := first; n < len(r.commits); n++ {
 		at := r.commits[n].Add(time.Second + 7)
 		for count, when := range map[*int]snapshot.Moment{&ofTimes: {Time: at, Skew: skew}, &ofAges: {Age: time.Since(at), Skew: skew}} {
