@@ -107,3 +107,11 @@ func (f *file) spoilt(offset int64, length int) bool {
 	end := min(offset+int64(length), int64(len(f.data)))
 	return slices.ContainsFunc(f.bad, func(bad [2]int64) bool { return max(offset, bad[0]) < min(end, bad[1]) })
 }
+
+// Over returns what copying s over an earlier copy gives. Both go on unchanged.
+func (s *Store) Over(earlier *Store) *Store {
+	image, newer := earlier.Kill(), s.Kill()
+	maps.Copy(image.dirs, newer.dirs)
+	maps.Copy(image.files, newer.files)
+	return image
+}
