@@ -13,12 +13,19 @@ import (
 	"github.com/varve-storage/varve/internal/testenv"
 )
 
-// smallFileSystem returns the path of a new tmpfs. It is mounted in a helper
-// process's namespace, so it needs no privilege and cannot be left behind.
+// smallFileSystem returns the path of a new tmpfs.
 func smallFileSystem(t *testing.T, sizeBytes int64) string {
 	t.Helper()
+	return privateMount(t, "a tmpfs", `mount -t tmpfs -o "size=$0" tmpfs "$1" && echo mounted && exec cat`, fmt.Sprint(sizeBytes))
+}
+
+// privateMount returns the path of what a script mounts on $1, given arg as $0. The script
+// prints a line, and stays until its input ends. It has a namespace of its own, so it needs
+// no privilege and the mount cannot be left behind.
+func privateMount(t *testing.T, what, script, arg string) string {
+	t.Helper()
 	dir := t.TempDir()
-	args := []string{"--mount", "sh", "-c", `mount -t tmpfs -o "size=$0" tmpfs "$1" && echo mounted && exec cat`, fmt.Sprint(sizeBytes), dir}
+	args := []string{"--mount", "sh", "-c", script, arg, dir}
 	if os.Geteuid() != 0 {
 		args = append([]string{"--map-root-user"}, args...)
 	}
@@ -30,11 +37,11 @@ func smallFileSystem(t *testing.T, sizeBytes int64) string {
 	stdout, err := holder.StdoutPipe()
 	must(t, err)
 	if err := holder.Start(); err != nil {
-		testenv.Unavailable(t, "cannot mount a tmpfs: %v", err)
+		testenv.Unavailable(t, "cannot mount %s: %v", what, err)
 	}
 	if !bufio.NewScanner(stdout).Scan() {
 		err := holder.Wait()
-		testenv.Unavailable(t, "cannot mount a tmpfs without root or user namespaces: %v: %s", err, &stderr)
+		testenv.Unavailable(t, "cannot mount %s without root or user namespaces: %v: %s", what, err, &stderr)
 	}
 	t.Cleanup(func() { must(t, errors.Join(stdin.Close(), holder.Wait())) })
 	return fmt.Sprintf("/proc/%d/root%s", holder.Process.Pid, dir)

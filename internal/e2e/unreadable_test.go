@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"bufio"
 	"bytes"
 	"errors"
 	"fmt"
@@ -14,10 +13,10 @@ import (
 )
 
 // spoilPage makes the kernel answer EIO for the page of a file that holds an offset. The
-// file becomes a link into a FUSE mount, which a helper process has in its own namespace.
+// file becomes a link into a FUSE mount.
 func spoilPage(t *testing.T, path string, offset int64) {
 	t.Helper()
-	dir, mount := t.TempDir(), t.TempDir()
+	dir := t.TempDir()
 	content, err := os.ReadFile(path)
 	must(t, err)
 	// The map is in the format of ddrescue, in which "+" marks the ranges that can be read.
@@ -25,31 +24,12 @@ func spoilPage(t *testing.T, path string, offset int64) {
 	ranges := fmt.Sprintf("0x0 +\n0x0\t%#x\t+\n%#x\t%#x\t+\n", start, start+blockBytes, size-start-blockBytes)
 	must(t, errors.Join(os.WriteFile(dir+"/content", content, 0o600), os.WriteFile(dir+"/map", []byte(ranges), 0o600)))
 
-	args := []string{"--mount", "sh", "-c", `
+	mount := privateMount(t, "a FUSE file system", `
 		nbdfuse --readonly --pidfile "$0/pid" "$1/file" --command nbdkit -s --exit-with-parent --log=null \
 			--filter=ddrescue file "$0/content" ddrescue-mapfile="$0/map" </dev/null >&2 &
 		while [ ! -s "$0/pid" ]; do kill -0 $! || exit; sleep 0.01; done
-		echo mounted; cat; kill $!; wait`, dir, mount}
-	if os.Geteuid() != 0 {
-		args = append([]string{"--map-root-user"}, args...)
-	}
-	holder := command(t, "unshare", args...)
-	var stderr bytes.Buffer
-	holder.Stderr = &stderr
-	stdin, err := holder.StdinPipe()
-	must(t, err)
-	stdout, err := holder.StdoutPipe()
-	must(t, err)
-	must(t, holder.Start())
-	if !bufio.NewScanner(stdout).Scan() {
-		err := holder.Wait()
-		testenv.Unavailable(t, "cannot mount a FUSE file system: %v: %s", err, &stderr)
-	}
-	t.Cleanup(func() {
-		must(t, stdin.Close())
-		_ = holder.Wait() // the end of the test may have ended it already
-	})
-	must(t, errors.Join(os.Remove(path), os.Symlink(fmt.Sprintf("/proc/%d/root%s/file", holder.Process.Pid, mount), path)))
+		echo mounted; cat; kill $!; wait`, dir)
+	must(t, errors.Join(os.Remove(path), os.Symlink(mount+"/file", path)))
 }
 
 func TestAnUnreadableSectorCostsOnlyWhatLayOnIt(t *testing.T) {
