@@ -7,7 +7,9 @@ import (
 	"fmt"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"time"
+	"unicode/utf8"
 )
 
 // The statuses of qemu-img check that leave an image readable.
@@ -16,18 +18,24 @@ const checkLeaks, checkUnsupported = 3, 63
 // describe returns the image, and then its backing files if they may be opened.
 func describe(ctx context.Context, path string, format Format, followReferences bool) ([]layer, error) {
 	chain := make([]layer, 1)
-	args, result := []string{"info", "--output=json", "-f", string(format), path}, any(&chain[0])
+	args, result := []string{"info", "--output=json", "-f", string(format)}, any(&chain[0])
 	if followReferences {
 		args, result = append(args, "--backing-chain"), &chain
 	}
-	out, err := qemuImg(ctx, args...)
+	out, err := qemuImg(ctx, append(args, path)...)
 	if err != nil {
 		return nil, err
 	}
 	if err := json.Unmarshal(out, result); err != nil {
 		return nil, fmt.Errorf("read what qemu-img info printed: %w", err)
 	}
-	for _, l := range chain {
+	for i, l := range chain {
+		// JSON cannot hold the bytes of a path that are not UTF-8.
+		if i == 0 {
+			chain[i].Name = path
+		} else if above := chain[i-1]; strings.ContainsRune(l.Name, utf8.RuneError) && !hasProtocol(above.Backing) {
+			chain[i].Name = beside(above.Name, above.Backing)
+		}
 		if l.Backing != "" && !followReferences {
 			return nil, errReference("a backing file")
 		} else if l.Encrypted {

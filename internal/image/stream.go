@@ -2,9 +2,11 @@ package image
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
+	"syscall"
 )
 
 // Stream writes a raw image from start to end to a writer that need not be able to seek.
@@ -33,10 +35,12 @@ func (s *Stream) Extend(sizeBytes int64) error {
 	if sizeBytes < s.next {
 		return fmt.Errorf("a stream cannot go back from offset %d to %d", s.next, sizeBytes)
 	}
-	if file, ok := s.w.(*os.File); ok && sizeBytes > s.next && addHole(file, sizeBytes-s.next) {
-		s.next = sizeBytes
-		_, err := file.Seek(0, io.SeekEnd)
-		return err
+	if file, ok := s.w.(*os.File); ok && sizeBytes > s.next {
+		if added, err := addHole(file, sizeBytes-s.next); err != nil {
+			return err
+		} else if added {
+			s.next = sizeBytes
+		}
 	}
 	for s.next < sizeBytes {
 		if err := s.ctx.Err(); err != nil {
@@ -51,11 +55,21 @@ func (s *Stream) Extend(sizeBytes int64) error {
 }
 
 // addHole lengthens a regular file that is being written at its end, and reports whether it did.
-func addHole(file *os.File, length int64) bool {
+func addHole(file *os.File, length int64) (added bool, err error) {
 	info, err := file.Stat()
 	if err != nil || !info.Mode().IsRegular() {
-		return false
+		return false, err
 	}
 	at, err := file.Seek(0, io.SeekCurrent)
-	return err == nil && at == info.Size() && file.Truncate(at+length) == nil
+	if err != nil || at != info.Size() {
+		return false, err
+	}
+	switch err := file.Truncate(at + length); {
+	case err == nil:
+		_, err = file.Seek(0, io.SeekEnd)
+		return true, err
+	case errors.Is(err, syscall.EFBIG): // zeros would not fit either, and would first fill the file system
+		return false, err
+	}
+	return false, nil // it may be a file that can only be appended to
 }

@@ -22,6 +22,10 @@ const (
 	tableChunkBytes = 64 << 10
 )
 
+// checkTimeout bounds the check of an image, whose tables may all be one that is followed
+// again and again. Tests lower it.
+var checkTimeout = toolTimeout
+
 var (
 	errCutShort = errors.New("cut short")
 	errHeader   = errors.New("its header is damaged: get a sound copy")
@@ -61,6 +65,8 @@ type part struct {
 // checkWhole returns an error unless an image and its backing files, in that order, are
 // whole. The warning is about a file of which that cannot be known.
 func checkWhole(ctx context.Context, chain []layer) (warning string, err error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, checkTimeout, fmt.Errorf("its tables take more than %v to read: check it with qemu-img check", checkTimeout))
+	defer cancel()
 	c := &checker{ctx: ctx}
 	for i, l := range chain {
 		c.open(l.Name, func(p *part) {
@@ -104,7 +110,7 @@ func (c *checker) open(name string, check func(*part)) {
 	if c.err != nil {
 		return
 	}
-	if first, _, _ := strings.Cut(name, "/"); strings.Contains(first, ":") {
+	if hasProtocol(name) {
 		d, err := openDisk(c.ctx, name, Raw, "--read-only")
 		if c.fail(err); err == nil {
 			defer func() { _ = d.abort(nil) }()
@@ -120,6 +126,20 @@ func (c *checker) open(name string, check func(*part)) {
 	sizeBytes, err := file.Seek(0, io.SeekEnd)
 	c.fail(err)
 	check(&part{c, name, file, uint64(sizeBytes)})
+}
+
+func hasProtocol(name string) bool {
+	first, _, _ := strings.Cut(name, "/")
+	return strings.Contains(first, ":")
+}
+
+// beside returns where QEMU looks for a backing file or an extent that an image names.
+func beside(image, name string) string {
+	if filepath.IsAbs(name) {
+		return name
+	}
+	directory, _ := filepath.Split(image)
+	return directory + name
 }
 
 func (c *checker) fail(err error) {
@@ -148,7 +168,7 @@ func (p *part) need(offset, length uint64) {
 func (p *part) read(offset, length uint64) []byte {
 	buffer := make([]byte, length)
 	p.need(offset, length)
-	if p.fail(p.ctx.Err()); p.err == nil && length > 0 {
+	if p.fail(context.Cause(p.ctx)); p.err == nil && length > 0 {
 		_, err := p.content.ReadAt(buffer, int64(offset))
 		p.fail(err)
 	}
@@ -183,14 +203,10 @@ func (p *part) table(offset, entryBytes, unitBytes, diskBytes uint64) iter.Seq2[
 	}
 }
 
-// checkRawBacking judges a file that does not record its length. An image may have been made
-// larger than its backing file, so a short one is refused only if it also ends within a sector.
+// checkRawBacking can only warn: the file does not record its length, and an image may have
+// been made larger than its backing file.
 func (p *part) checkRawBacking(imageBytes uint64) {
-	switch {
-	case p.sizeBytes >= imageBytes:
-	case p.sizeBytes == 0 || p.sizeBytes%sectorBytes != 0 && wholeSectors(p.sizeBytes) < imageBytes:
-		p.cut("it has %d bytes, and backs a disk of %d", p.sizeBytes, imageBytes)
-	default:
+	if p.sizeBytes < imageBytes {
 		p.warning = fmt.Sprintf("the raw backing file %s has %d bytes and the disk %d, so the rest is taken for zeros: check that the file is whole",
 			filepath.Base(p.name), p.sizeBytes, imageBytes)
 	}

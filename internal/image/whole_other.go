@@ -22,12 +22,16 @@ func (p *part) checkVDI(l layer) {
 // checkVHD requires room for the footer after all else. A dynamic disk starts with a copy of it.
 func (p *part) checkVHD(l layer) {
 	const leastFooterBytes = 511
-	start := p.read(0, sectorBytes)
-	if isDifferencingVHD(start, p.tail(tailBytes)) {
+	start, tail := p.read(0, sectorBytes), p.tail(tailBytes)
+	if isDifferencingVHD(start, tail) {
 		p.fail(errDifferencing)
 	}
 	if !bytes.HasPrefix(start, []byte(vhdMagic)) {
-		p.need(l.SizeBytes, leastFooterBytes)
+		dataBytes := l.SizeBytes // which QEMU may take from a geometry that is larger than the disk
+		if footer := vhdFooter(tail); len(footer) >= leastFooterBytes {
+			dataBytes = min(dataBytes, be.Uint64(footer[48:]))
+		}
+		p.need(dataBytes, leastFooterBytes)
 		return
 	}
 	header := p.read(be.Uint64(start[16:]), 1024)

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/varve-storage/varve/internal/testenv"
 )
@@ -214,15 +215,75 @@ func TestRawBackingFiles(t *testing.T) {
 	shell(t, backed(qcow2, Raw).script)
 	chain, err := describe(t.Context(), "a", qcow2, true)
 	must(t, err)
-	for _, c := range []struct {
-		lostBytes        int64
-		warning, refusal bool
-	}{{0, false, false}, {1, true, false}, {sectorBytes, true, false}, {60000, false, true}, {smallBytes, false, true}} {
-		must(t, os.Truncate("base", smallBytes-c.lostBytes))
-		if warning, err := checkWhole(t.Context(), chain); (warning != "") != c.warning || errors.Is(err, errCutShort) != c.refusal {
-			t.Errorf("without %d bytes: warning %q, error %v", c.lostBytes, warning, err)
+	for _, lostBytes := range []int64{0, 1, sectorBytes, 60000, smallBytes} {
+		must(t, os.Truncate("base", smallBytes-lostBytes))
+		if warning, err := checkWhole(t.Context(), chain); (warning != "") != (lostBytes > 0) || err != nil {
+			t.Errorf("without %d bytes: warning %q, error %v", lostBytes, warning, err)
 		}
 	}
+}
+
+// QEMU's JSON has replacement characters for the bytes of a name that are not UTF-8.
+func TestNamesThatAreNotUTF8(t *testing.T) {
+	workspace(t)
+	const directory = "../caf\xe9"
+	if err := os.Mkdir(directory, 0o700); err != nil {
+		t.Skipf("the file system refuses the name: %v", err)
+	}
+	t.Chdir(directory)
+	shell(t, backed(qcow2, vdi).script)
+	_, err := imported(t, "")
+	must(t, err)
+	must(t, os.Truncate("base", mib))
+	_, err = imported(t, "")
+	expect(t, err, "base is cut short")
+}
+
+// Early versions of QEMU rounded a fixed VHD's geometry up, but not its file.
+func TestAFixedVHDWithALargerGeometryIsWhole(t *testing.T) {
+	workspace(t)
+	shell(t, converted(vhd, "-o subformat=fixed").script)
+	file, err := os.ReadFile("a")
+	must(t, err)
+	footer := file[len(file)-sectorBytes:]
+	be.PutUint64(footer[40:], smallBytes)
+	be.PutUint64(footer[48:], smallBytes)
+	clear(footer[64:68])
+	var sum uint32
+	for _, b := range footer {
+		sum += uint32(b)
+	}
+	be.PutUint32(footer[64:], ^sum)
+	must(t, os.WriteFile("a", slices.Concat(file[:smallBytes], footer), 0o600))
+	_, err = imported(t, "")
+	must(t, err)
+	must(t, os.WriteFile("a", slices.Concat(file[:smallBytes-sectorBytes], footer), 0o600))
+	_, err = imported(t, "")
+	expect(t, err, "a is cut short")
+}
+
+func TestADescriptorThatIsWrittenByHandIsWhole(t *testing.T) {
+	workspace(t)
+	must(t, os.WriteFile("extent", smallDisk(), 0o600))
+	text := "version=1\nCID=1\nparentCID=ffffffff\ncreateType=\"twoGbMaxExtentFlat\"\n" +
+		"RW 8 FLAT \"extent\" 0\nRW 0 FLAT \"unused\" 0\nRW 16 FLAT \"extent\" 8\n"
+	must(t, os.WriteFile("a", []byte(text), 0o600))
+	_, err := imported(t, "")
+	must(t, err)
+}
+
+// A file of a few MiB can have one L2 table stand for them all, and so list 2^36 clusters.
+func TestFollowingTablesHasATimeLimit(t *testing.T) {
+	const clusterBytes, tables = 2 * mib, 2 * mib / 8
+	const diskBytes = tables * tables * clusterBytes
+	t.Chdir(t.TempDir())
+	header := record(be, clusterBytes, map[int]any{0: "QFI\xfb", 4: uint32(2), 20: uint32(21), 24: uint64(diskBytes), 36: uint32(tables), 40: uint64(clusterBytes)})
+	l1 := bytes.Repeat(be.AppendUint64(nil, 2*clusterBytes), tables)
+	must(t, os.WriteFile("a", slices.Concat(header, l1, make([]byte, clusterBytes)), 0o600))
+	defer func(old time.Duration) { checkTimeout = old }(checkTimeout)
+	checkTimeout = 10 * time.Millisecond
+	_, err := checkWhole(t.Context(), []layer{{Name: "a", Format: qcow2, SizeBytes: diskBytes}})
+	expect(t, err, "its tables take more than 10ms")
 }
 
 func TestABackingFileBehindAProtocolIsChecked(t *testing.T) {

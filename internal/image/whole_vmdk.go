@@ -3,17 +3,21 @@ package image
 import (
 	"bytes"
 	"math"
-	"path"
 	"regexp"
 	"strconv"
 	"strings"
 )
 
-// maxDescriptorBytes is as much of a descriptor as QEMU reads.
-const maxDescriptorBytes = 1 << 20
+const (
+	// maxDescriptorBytes is as much of a descriptor as QEMU reads.
+	maxDescriptorBytes = 1 << 20
+	// fullExtentSectors is the least that any extent but the last has in a split disk.
+	fullExtentSectors = 2047 << 20 / sectorBytes
+)
 
 // vmdkExtent matches a descriptor's line for a file: its sectors, type, name and first sector.
-var vmdkExtent = regexp.MustCompile(`(?m)^[ \t]*RW\s+(\d+)\s+(\w+)\s+"([^"\r\n]+)"(?:[ \t]+(\d+))?`)
+// QEMU skips a line that has no sectors.
+var vmdkExtent = regexp.MustCompile(`(?m)^[ \t]*RW\s+0*([1-9]\d*)\s+(\w+)\s+"([^"\r\n]+)"(?:[ \t]+(\d+))?`)
 
 // checkVMDK takes a sparse file, or a descriptor of other files, bare or in a sparse file
 // that has no capacity.
@@ -39,23 +43,20 @@ func (p *part) checkDescriptor(offset uint64) {
 		p.cut("it names no extent")
 		return
 	}
-	// A descriptor that has lost extents describes a smaller disk. What shows that it has them
-	// all is the disk database that follows them, which only one written by hand may lack.
-	last := lines[len(lines)-1][0]
-	rest := text[strings.LastIndex(text, last)+len(last):]
-	split := strings.Contains(text, `"twoGbMaxExtent`)
-	if !strings.Contains(rest, "ddb.") && (split || strings.HasPrefix(strings.TrimSpace(rest), "R")) {
+	// A descriptor that has lost extents describes a smaller disk. The disk database follows the
+	// last extent, unless the descriptor was written by hand. Without it, the list is taken to be
+	// cut if it ends within a line, or with a full extent of a split disk.
+	last := lines[len(lines)-1]
+	rest := text[strings.LastIndex(text, last[0])+len(last[0]):]
+	lastSectors, _ := strconv.ParseUint(last[1], 10, 64) // QEMU has accepted it
+	mayGoOn := strings.Contains(text, `"twoGbMaxExtent`) && lastSectors >= fullExtentSectors
+	if !strings.Contains(rest, "ddb.") && (mayGoOn || strings.HasPrefix(strings.TrimSpace(rest), "R")) {
 		p.cut("it ends with its list of extents")
 	}
 	for _, line := range lines {
 		sectors, _ := strconv.ParseUint(line[1], 10, 64) // QEMU has accepted it
 		first, _ := strconv.ParseUint(line[4], 10, 64)   // none is 0
-		kind, name := line[2], line[3]
-		if !path.IsAbs(name) {
-			directory, _ := path.Split(p.name)
-			name = directory + name
-		}
-		switch kind {
+		switch kind, name := line[2], beside(p.name, line[3]); kind {
 		case "FLAT", "VMFS":
 			p.open(name, func(extent *part) { extent.need(first*sectorBytes, sectors*sectorBytes) })
 		case "SPARSE", "VMFSSPARSE":
