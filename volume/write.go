@@ -36,8 +36,8 @@ func (d *disk) write(p []byte, off int64, wait bool) error {
 	return d.writeData(p, off, countZeros(p, off), wait)
 }
 
-// writeData stores p as it is if zeroBytes is 0. Otherwise that is its result of countZeros,
-// for which it needs no room.
+// writeData writes p, and claims room for all but zeroBytes of it. With the result of
+// countZeros for that, it unmaps the blocks of zeros. With 0, it stores them like any others.
 func (d *disk) writeData(p []byte, off, zeroBytes int64, wait bool) (err error) {
 	how, n := mode(0), int64(len(p))
 	if wait {

@@ -15,7 +15,8 @@ func isZero(p []byte) bool {
 	return (len(p) < 8 || binary.NativeEndian.Uint64(p) == 0) && bytes.Equal(p, zeroBlock[:len(p)])
 }
 
-// countZeros returns how much of p, which lies at off, gives nothing but zeros to its block.
+// countZeros splits p, which lies at off, at the boundaries of blocks, and returns the total
+// length of the parts that are all zeros.
 func countZeros(p []byte, off int64) (zeroBytes int64) {
 	for n := BlockSize - int(uint64(off)%BlockSize); len(p) > 0; n = BlockSize {
 		if n = min(n, len(p)); isZero(p[:n]) {
