@@ -188,7 +188,7 @@ func TestURLsPresignedWithVersion2(t *testing.T) {
 	equal(t, try("PUT /box/a%20b"+put, "X-Amz-Acl: public-read"), "SignatureDoesNotMatch")
 	equal(t, try("GET /box/a%20b"+signed("GET", "/box/a%20b", -time.Minute)), "AccessDenied")
 	equal(t, try("GET /box/a%20b"+signed("GET", "/box/a%20b", 365*24*time.Hour)), "OK")
-	equal(t, try("GET /box/a%20b"+get+"&utm_source=mail", "X-Amz-Cf-Id: 1"), "OK")
+	equal(t, try("GET /box/a%20b"+get+"&utm_source=mail", "X-Amz-Cf-Id: 1", "X-Amz-User-Agent: browser"), "OK")
 	list := signed("GET", "/box/", time.Hour)
 	equal(t, try("GET /box"+list+"&list-type=2&prefix=a"), "OK")
 	equal(t, try("GET /box"+list+"&versions"), "SignatureDoesNotMatch")

@@ -31,10 +31,16 @@ func (r *request) authenticateQueryV2() error {
 	if err != nil {
 		return err
 	}
-	start, resources, claimed := r.startToSignV2(), r.resourcesV2(), r.query.Get("Signature")
-	matches := slices.ContainsFunc(resources, func(resource string) bool {
+	var texts []string
+	for _, start := range []string{r.startToSignV2(isExtension), r.startToSignV2(mustBeSigned)} {
+		for _, resource := range r.resourcesV2() {
+			texts = append(texts, start+resource)
+		}
+	}
+	claimed := r.query.Get("Signature")
+	matches := slices.ContainsFunc(texts, func(text string) bool {
 		mac := hmac.New(sha1.New, []byte(user.SecretKey))
-		mac.Write([]byte(start + resource))
+		mac.Write([]byte(text))
 		return hmac.Equal([]byte(base64.StdEncoding.EncodeToString(mac.Sum(nil))), []byte(claimed))
 	})
 	// Values are signed unescaped, so one could swallow the next parameter.
@@ -44,20 +50,21 @@ func (r *request) authenticateQueryV2() error {
 	if !matches {
 		return errSignatureMismatch.
 			because("The signature is wrong: check the secret key, and that Content-Type, Content-MD5 and the path are those that were signed.").
-			ofSignature(user.AccessKey, start+resources[0], claimed)
+			ofSignature(user.AccessKey, texts[0], claimed)
 	}
 	r.user = user
 	return nil
 }
 
-// startToSignV2 gives the lines of the string to sign that precede the resource.
-func (r *request) startToSignV2() string {
+// startToSignV2 gives the lines of the string to sign that precede the resource. A signer
+// covers all its x-amz- headers, but those that Varve ignores may have been added since,
+// so covers says which to include.
+func (r *request) startToSignV2(covers func(header string) bool) string {
 	sent := func(name string) string { return cmp.Or(r.header(name), r.hoisted.Get(name)) }
 	lines := []string{r.in.Method, sent("Content-Md5"), sent("Content-Type"), r.query.Get("Expires")}
 	extensions := map[string]string{}
 	for name := range r.headers {
-		// Signers cover the ignored headers too, but a CDN's own were added afterwards.
-		if isExtension(name) && name != headerForwarded && !strings.HasPrefix(name, "X-Amz-Cf-") {
+		if covers(name) && name != headerForwarded {
 			extensions[strings.ToLower(name)] = r.header(name)
 		}
 	}
