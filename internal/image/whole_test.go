@@ -272,6 +272,18 @@ func TestADescriptorThatIsWrittenByHandIsWhole(t *testing.T) {
 	must(t, err)
 }
 
+func TestAnExtentThatQEMUWouldSkipIsRefused(t *testing.T) {
+	workspace(t)
+	must(t, os.WriteFile("extent", smallDisk(), 0o600))
+	for _, skipped := range []string{`RDONLY 8 FLAT "extent" 8`, `NOACCESS 8 FLAT "extent" 8`, `RW 8 ZERO`, `RW 8 VMFSRDM "extent"`} {
+		text := "version=1\nCID=1\nparentCID=ffffffff\ncreateType=\"twoGbMaxExtentFlat\"\n" +
+			"RW 8 FLAT \"extent\" 0\n" + skipped + "\nRW 8 FLAT \"extent\" 16\n"
+		must(t, os.WriteFile("a", []byte(text), 0o600))
+		_, err := imported(t, "")
+		expect(t, err, "an extent that QEMU cannot read")
+	}
+}
+
 // A file of a few MiB can have one L2 table stand for them all, and so list 2^36 clusters.
 func TestFollowingTablesHasATimeLimit(t *testing.T) {
 	const clusterBytes, tables = 2 * mib, 2 * mib / 8

@@ -2,6 +2,7 @@ package image
 
 import (
 	"bytes"
+	"fmt"
 	"math"
 	"regexp"
 	"strconv"
@@ -15,9 +16,13 @@ const (
 	fullExtentSectors = 2047 << 20 / sectorBytes
 )
 
-// vmdkExtent matches a descriptor's line for a file: its sectors, type, name and first sector.
-// QEMU skips a line that has no sectors.
-var vmdkExtent = regexp.MustCompile(`(?m)^[ \t]*RW\s+0*([1-9]\d*)\s+(\w+)\s+"([^"\r\n]+)"(?:[ \t]+(\d+))?`)
+var (
+	// vmdkExtent matches a descriptor's line for a file that QEMU reads: its sectors, type, name
+	// and first sector. QEMU skips a line that has no sectors.
+	vmdkExtent = regexp.MustCompile(`(?m)^[ \t]*RW\s+0*([1-9]\d*)\s+(FLAT|VMFS|SPARSE|VMFSSPARSE|SESPARSE)\s+"([^"\r\n]+)"(?:[ \t]+(\d+))?`)
+	// anyVMDKExtent also matches those that QEMU skips without a word, which shifts the rest of the disk.
+	anyVMDKExtent = regexp.MustCompile(`(?m)^[ \t]*(?:RW|RDONLY|NOACCESS)\s+0*[1-9].*`)
+)
 
 // checkVMDK takes a sparse file, or a descriptor of other files, bare or in a sparse file
 // that has no capacity.
@@ -52,6 +57,11 @@ func (p *part) checkDescriptor(offset uint64) {
 	mayGoOn := strings.Contains(text, `"twoGbMaxExtent`) && lastSectors >= fullExtentSectors
 	if !strings.Contains(rest, "ddb.") && (mayGoOn || strings.HasPrefix(strings.TrimSpace(rest), "R")) {
 		p.cut("it ends with its list of extents")
+	}
+	for _, line := range anyVMDKExtent.FindAllString(text, -1) {
+		if !vmdkExtent.MatchString(line) {
+			p.fail(fmt.Errorf("it has an extent that QEMU cannot read, %.80q: convert it with VMware's tools first", line))
+		}
 	}
 	for _, line := range lines {
 		sectors, _ := strconv.ParseUint(line[1], 10, 64) // QEMU has accepted it
