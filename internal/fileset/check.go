@@ -83,6 +83,9 @@ type Checker struct {
 type fault struct {
 	damaged   []Record
 	flaw, err error
+	// unread says that err came before any record was read. Unless it is damage, it then
+	// says nothing about what the file holds.
+	unread bool
 }
 
 // Step is the result of one step.
@@ -190,7 +193,7 @@ func (c *Checker) verify(s span, bytes int64, suspect func(span)) (step Step, ne
 			read = c.read(f, s.From, end)
 			return read.err
 		})
-		found, step.Bytes = fault{read.damaged, cmp.Or(found.flaw, read.flaw), err}, end-s.From
+		found, step.Bytes = fault{read.damaged, cmp.Or(found.flaw, read.flaw), err, read.unread}, end-s.From
 	}
 	if store.IsOutage(found.err) {
 		c.current = nil // so that the next try finds it all again
@@ -207,6 +210,10 @@ func (c *Checker) verify(s span, bytes int64, suspect func(span)) (step Step, ne
 	} else if _, listed := c.search(s.File); !listed {
 		return Step{}, math.MaxInt64, nil
 	}
+	if found.unread && !errors.Is(found.err, datafile.ErrDamaged) {
+		c.current = nil // so that the next try finds it all again
+		return Step{}, s.From, found.err
+	}
 	if known == nil {
 		known, step.Suspect = &fault{}, f.Name()
 		c.faults[s.File] = known
@@ -215,10 +222,11 @@ func (c *Checker) verify(s span, bytes int64, suspect func(span)) (step Step, ne
 		found = fault{flaw: found.flaw, err: fmt.Errorf("%w: file %s has damaged records, which are too many to list", datafile.ErrDamaged, f.Name())}
 	}
 	c.damaged += len(found.damaged)
-	*known = fault{append(known.damaged, found.damaged...), cmp.Or(known.flaw, found.flaw), cmp.Or(known.err, found.err)}
-	if suspect(span{s.File, s.From, max(end, s.From+1)}); found.err != nil {
-		next = math.MaxInt64
+	*known = fault{damaged: append(known.damaged, found.damaged...), flaw: cmp.Or(known.flaw, found.flaw), err: cmp.Or(known.err, found.err)}
+	if found.err != nil { // the rest of the file is skipped, so that is suspect too
+		end, next = max(f.Bytes, f.End), math.MaxInt64
 	}
+	suspect(span{s.File, s.From, max(end, s.From+1)})
 	return step, next, nil
 }
 
@@ -226,7 +234,7 @@ func (c *Checker) verify(s span, bytes int64, suspect func(span)) (step Step, ne
 func (c *Checker) read(f *File, from, to int64) (found fault) {
 	file, err := c.dir.Open(f.Name())
 	if err != nil {
-		return fault{err: f.explain(err)}
+		return fault{err: f.explain(err), unread: true}
 	}
 	var sealedBytes int64
 	if f.State == stateSealed {

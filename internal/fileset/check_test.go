@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"maps"
 	"slices"
@@ -239,4 +240,72 @@ func TestASetThatIsDeletedDuringACheckIsNotCalledDamaged(t *testing.T) {
 			}
 		})
 	}
+}
+
+// failWhen makes the calls of that kind on data files fail whenever fails says so.
+func (c *checked) failWhen(kind string, err error, fails func() bool) {
+	c.memory.SetHook(func(op mem.Op) error {
+		if op.Kind == kind && strings.HasSuffix(op.Path, ".data") && fails() {
+			return err
+		}
+		return nil
+	})
+}
+
+func TestAFileThatOnceFailsToOpenIsNotCalledLost(t *testing.T) {
+	for n := 1; ; n++ {
+		c := newChecked(t, mem.New(1), 2)
+		c.spoil(2)
+		checker, calls := NewChecker(c, nil), 0
+		c.failWhen("open", fs.ErrPermission, func() bool { calls++; return calls == n })
+		var step Step
+		for steps, err := 0, error(nil); step.Findings == nil; steps++ {
+			if step, err = checker.Step(t.Context(), MaxStepBytes); steps == 100 || (err != nil && !errors.Is(err, fs.ErrPermission)) {
+				t.Fatalf("call %d, step %d: %v", n, steps, err)
+			}
+		}
+		if found := step.Findings; len(found.Damaged) != 1 || len(found.Flaws)+len(found.Losses) > 0 {
+			t.Fatalf("call %d: got %+v and the losses %v", n, found, found.Losses)
+		}
+		if calls < n {
+			return
+		}
+	}
+}
+
+func TestAResumedPassReadsWhatAFailedReadMadeItSkip(t *testing.T) {
+	c := newChecked(t, mem.New(1), 1)
+	c.spoil(2)
+	checker := NewChecker(c, nil)
+	found := c.finish(checker, func(steps int) *Checker {
+		c.failWhen("read", errors.New("every replica is corrupt"), func() bool { return steps == 1 })
+		return checker
+	})
+	if len(found.Losses) != 1 || len(found.Damaged) > 0 {
+		t.Fatalf("got %+v", found)
+	}
+	found = c.finish(NewChecker(c, found.Pass), nil)
+	if _, damaged := found.Damaged[Record{Seq: 2}]; !damaged || len(found.Losses) > 0 {
+		t.Errorf("the resumed pass found %+v", found)
+	}
+}
+
+func TestACheckpointWithNoRoomKeepsNoCommitFromCounting(t *testing.T) {
+	c := newChecked(t, mem.New(1), 0)
+	a := c.Appender(datafile.Data, 1<<20, &Counters{})
+	trim := func(seq uint64) {
+		_, err := a.Commit(datafile.Batch{Seq: seq, Runs: []datafile.Run{{Kind: datafile.Trimmed, Count: 1}}})
+		c.must(err)
+	}
+	trim(1)
+	c.memory.SetHook(func(op mem.Op) error {
+		if op.Kind == "create" {
+			return store.ErrNoSpace
+		}
+		return nil
+	})
+	if err := c.Checkpoint(); !errors.Is(err, store.ErrNoSpace) {
+		t.Fatalf("the checkpoint gave %v", err)
+	}
+	trim(2)
 }

@@ -82,7 +82,7 @@ func (c *Checker) load(f *File) (found fault) {
 	in := c.whole
 	if c.current, c.batches = nil, nil; in == nil {
 		if in, found.err = c.inspectFile(f); found.err != nil {
-			return found
+			return fault{err: found.err, unread: true}
 		}
 		f = in.files[0]
 	}

@@ -1,6 +1,7 @@
 package fileset
 
 import (
+	"math"
 	"slices"
 	"time"
 )
@@ -91,8 +92,6 @@ func (s *Set) UnscrubbedBytes() int64 {
 }
 
 // Checkpoint writes a manifest even if no commit needs one. That records the passes, and
-// how long the files are that are being appended to.
-func (s *Set) Checkpoint() error {
-	s.rearrange(func() {})
-	return s.Save()
-}
+// how long the files are that are being appended to. It counts as no change, so commits
+// neither wait for it nor fail with it.
+func (s *Set) Checkpoint() error { return s.save(math.MaxUint64) }

@@ -190,6 +190,11 @@ func (s *Set) Save() error {
 	if clean {
 		return nil
 	}
+	return s.save(wanted)
+}
+
+// save writes a manifest, unless that many changes are durable by the time its turn comes.
+func (s *Set) save(wanted uint64) error {
 	wrote, err := s.writeManifest(wanted)
 	if wrote {
 		s.sweep()
