@@ -63,6 +63,17 @@ func TestABuildThatLocksOnlyTheFileIsRespectedAndKeptOut(t *testing.T) {
 	succeed(t, file.Close())
 }
 
+// A server on another machine is like this: a network file system passes on only the lock of
+// the file, and may give that machine another identity for the root directory.
+func TestALockFileThatNoCopySharesIsRespectedWhateverItSays(t *testing.T) {
+	path := t.TempDir()
+	file := must(os.Create(filepath.Join(path, lockName)))
+	must(file.Write(holder{pid: 1, home: must(identify(path)) + 1}.encode()))
+	succeed(t, flock(file))
+	wantInUse(t, path)
+	succeed(t, file.Close())
+}
+
 func TestAReaderChangesNothingAndKeepsServersOut(t *testing.T) {
 	path := t.TempDir()
 	succeed(t, os.WriteFile(filepath.Join(path, ".spare0"), nil, fileMode))
@@ -113,6 +124,9 @@ func TestTheRecordOfDeletionsIsBounded(t *testing.T) {
 	got := s.View("volumes/v").(store.Copyable).Deletions()
 	if len(got) != 1 || got[0] != (store.Deletion{Set: 2, LastNumber: 9, Time: 2, Here: true}) {
 		t.Errorf("got %+v", got)
+	}
+	if size := must(os.Stat(s.deletions.path(s.deletions.all[0]))).Size(); size != 0 {
+		t.Errorf("the record has %d bytes, and so takes a block of the disk", size)
 	}
 	succeed(t, s.Close())
 }

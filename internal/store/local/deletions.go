@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	// deletionsDir has a file for each deletion, whose name says all that is needed. So a
-	// full disk has room for one, and copying over an earlier copy can only add to them.
+	// deletionsDir has an empty file for each deletion, whose name says all that is needed.
+	// So they take next to no room, and copying over an earlier copy can only add to them.
 	deletionsDir = "deletions"
 	// leftoversDir takes the directories that are set aside.
 	leftoversDir = "leftovers"
@@ -151,7 +151,6 @@ func (d *dir) RecordDeletion(of store.Deletion) error {
 	}
 	r.all, r.byDir[made.dir] = append(r.all, made), append(r.byDir[made.dir], made)
 	r.trim()
-	_, _ = f.WriteString(d.key + "\n") // some ways to copy leave out empty files
 	return errors.Join(f.Close(), syncPath(parent))
 }
 

@@ -91,10 +91,11 @@ func acquire(root string, home uint64, readOnly bool) (_ *lock, err error) {
 	} else if err != nil {
 		return nil, unwritable(err)
 	}
-	own = own && !isShared(l.file)
+	shared := isShared(l.file)
+	own = own && !shared
 	if err := flock(l.file); errors.Is(err, unix.EWOULDBLOCK) {
 		// A hard link may be held by the server of the store that this one was copied from.
-		if h := readHolder(path); rootErr != nil || h.home == 0 || h.home == home {
+		if h := readHolder(path); rootErr != nil || !shared || h.home == 0 || h.home == home {
 			return nil, inUse(root)
 		}
 		own = false
