@@ -9,10 +9,14 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"testing"
+	"time"
 
+	"github.com/varve-storage/varve/internal/clock/clocktest"
 	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/store/local"
 )
 
@@ -230,6 +234,56 @@ func TestCheckingACopyDoesNotMakeItTheNewer(t *testing.T) {
 	}
 	live.copyTo(backup, copyFile)
 	backup.run(func(c *Catalog) { holds(t, c, "v@s", fill(1, copiedBytes)) })
+}
+
+// On another machine, a server records the new boot in the timeline and counts for the quotas.
+func TestAServersOwnRecordsDoNotMakeACopyTheNewer(t *testing.T) {
+	for name, settings := range map[string]Settings{"timeline": {History: new(time.Hour)}, "usage": {Owner: new("ann")}} {
+		t.Run(name, func(t *testing.T) {
+			live, backup := newSite(t), newSite(t)
+			live.run(func(c *Catalog) {
+				must(t, c.CreateWith("v", copiedBytes, settings))
+				put(t, c, 1)
+				snap(t, c, "v@old")
+				put(t, c, 2)
+				drain(t, attach(t, c, "v"))
+				live.copyTo(backup, copyFile)
+				snap(t, c, "v@s")
+			})
+			backup.run(func(c *Catalog) {
+				must(t, c.Compact(t.Context(), "v", nil))
+			}, func(s *shared) { s.now = clocktest.Boot(0).Now })
+			live.copyTo(backup, copyFile)
+			backup.run(func(c *Catalog) { holds(t, c, "v@s", fill(2, copiedBytes)) })
+		})
+	}
+}
+
+// forgetWritten leaves the manifest of "v" as a version that does not know that field writes it.
+func (s site) forgetWritten() {
+	s.t.Helper()
+	st, err := local.Open(s.path)
+	must(s.t, err)
+	dir, err := store.Seize(st, volumePath("v"), "test")
+	must(s.t, err)
+	path := s.glob("volumes/v/*." + string(datafile.Manifest))[0]
+	id, _ := datafile.ParseName(filepath.Base(path))
+	text, err := datafile.ReadDocument(dir, id.Number, id.Role)
+	must(s.t, errors.Join(err, dir.Remove(id.Name())))
+	must(s.t, datafile.WriteDocument(dir, id.Number, id.Role, regexp.MustCompile(`"written":"\d+",`).ReplaceAll(text, nil)))
+	must(s.t, errors.Join(os.Chtimes(path, time.Now(), time.Now()), st.Close())) // the kernel's own stamp is coarse
+}
+
+func TestACopyOfAStoreThatAnEarlierVersionChangedMeanwhile(t *testing.T) {
+	live, backup := newSite(t), newSite(t)
+	live.put(1)
+	live.run(func(c *Catalog) { snap(t, c, "v@first") })
+	live.copyTo(backup, copyFile)
+	live.run(func(c *Catalog) { snap(t, c, "v@second") })
+	live.forgetWritten()
+	live.run(func(c *Catalog) { must(t, errorOf(c.Check(t.Context(), "v", nil))) })
+	live.copyTo(backup, copyFile)
+	backup.run(func(c *Catalog) { holds(t, c, "v@second", fill(1, copiedBytes)) })
 }
 
 // Both stores give the same number to the file that their compaction writes.

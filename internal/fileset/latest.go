@@ -39,15 +39,20 @@ func (c candidate) time() int64 {
 	return c.Written
 }
 
-// onlyScrubbed reports whether two Metas differ at most in the time of the last check,
-// which volumes and buckets also keep alike.
-func onlyScrubbed(a, b json.RawMessage) bool {
+// bookkeeping names the fields of a Meta that a server updates unasked, and that hold
+// nothing of a user's.
+var bookkeeping = []string{"scrubbed", "timeline", "usage", "over_quota"}
+
+// onlyBookkeeping reports whether two Metas differ at most in those fields.
+func onlyBookkeeping(a, b json.RawMessage) bool {
 	var before, after map[string]json.RawMessage
 	if json.Unmarshal(a, &before) != nil || json.Unmarshal(b, &after) != nil {
 		return false
 	}
-	delete(before, "scrubbed")
-	delete(after, "scrubbed")
+	for _, field := range bookkeeping {
+		delete(before, field)
+		delete(after, field)
+	}
 	return maps.EqualFunc(before, after, slices.Equal)
 }
 

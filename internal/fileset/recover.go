@@ -43,11 +43,15 @@ func Open(dir store.Dir, logger *slog.Logger) (*Set, error) {
 	if strayTombstone {
 		s.found = append(s.found, tombstone)
 	}
-	// The next manifest must count as later than all that are here. If the set has been
-	// put back after its deletion, one is needed at once, to tell copies of the store so.
+	// The next manifest must count as later than all that are here, and than those that
+	// came before one which does not say when it was written.
+	if chosen.Written == 0 {
+		s.manifest.Written = modTime(dir, chosen.name())
+	}
 	for _, c := range whole {
 		s.manifest.Written = max(s.manifest.Written, c.Written)
 	}
+	// A set that has been put back after its deletion needs one at once, to tell copies so.
 	if deletion, restored := deletionOf(dir, chosen.candidate); restored {
 		s.manifest.Written = max(s.manifest.Written, deletion.Time)
 		s.changes++

@@ -87,7 +87,7 @@ func (s *Set) Meta() json.RawMessage {
 func (s *Set) SetMeta(meta json.RawMessage, added ...*File) error {
 	old := s.Meta()
 	s.rearrange(func() {
-		s.edited = s.edited || len(added) > 0 || !onlyScrubbed(old, meta)
+		s.edited = s.edited || len(added) > 0 || !onlyBookkeeping(old, meta)
 		s.manifest.Meta, s.manifest.Files = meta, append(s.manifest.Files, added...)
 	})
 	err := s.Save()
