@@ -73,6 +73,18 @@ func (d *disk) saveTimeline() {
 	}
 }
 
+// closeTimeline is saveTimeline for a disk that is being closed. If the history may have
+// something to expire, it also records how long the disk was open.
+func (d *disk) closeTimeline() {
+	d.mu.Lock()
+	if d.keepsHistory() && (d.census.due || !d.census.superseded.IsZero()) {
+		now := d.now()
+		d.clock.timeline = d.clock.timeline.Close(now)
+	}
+	d.mu.Unlock()
+	d.saveTimeline()
+}
+
 // historyStart returns the wall clock time that an open disk's history reaches back to.
 // The caller holds mu.
 func (d *disk) historyStart() time.Time {

@@ -366,3 +366,30 @@ func TestSnapshotsAreListedInTheirTrueOrder(t *testing.T) {
 		}
 	})
 }
+
+func TestIdleTimeBetweenRebootsCountsTowardsTheWindow(t *testing.T) {
+	withClock(t, "", 0, Settings{History: new(5 * time.Minute)}, func(r *clockRig) {
+		r.work(3)
+		for range 2 {
+			time.Sleep(2 * time.Minute)
+			r.restart(true, 0)
+		}
+		r.expectAll()
+		time.Sleep(2 * time.Minute)
+		if got := info(r, r.Catalog, "v"); got.HistoryBytes != 0 {
+			r.Fatalf("the history has not expired: %+v", got)
+		}
+	})
+}
+
+func TestManyRebootsWithARightClockRefuseNothing(t *testing.T) {
+	withClock(t, "", 0, Settings{History: new(time.Hour)}, func(r *clockRig) {
+		for i := range 70 {
+			if i%10 == 0 {
+				r.work(1)
+			}
+			r.restart(true, 0)
+		}
+		r.expectAll()
+	})
+}

@@ -185,7 +185,7 @@ func (d *disk) close(keep bool) (err error) {
 	d.frozen, d.active = nil, newGeneration()
 	d.mu.Unlock()
 	if keep {
-		d.saveTimeline()
+		d.closeTimeline()
 		d.saveUsage()
 		d.dropLogs(d.set.Seq())
 	}

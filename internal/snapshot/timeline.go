@@ -7,7 +7,8 @@ import (
 	"github.com/varve-storage/varve/internal/clock"
 )
 
-// maxSpans bounds a Timeline. Beyond it, the oldest spans become one that is Unsure.
+// maxSpans bounds a Timeline. Beyond it, the oldest spans are merged into one, which is
+// Unsure unless only reboots parted them.
 const maxSpans = 64
 
 // Timeline relates the times of a volume's commits to the wall clock.
@@ -26,8 +27,10 @@ type Span struct {
 	// Boot is as in clock.Reading, and Booted is the volume time of that boot.
 	Boot   string    `json:"boot,omitempty"`
 	Booted time.Time `json:"booted,omitzero"`
-	// Gap is the time from the last commit of the boot before to Start. Only the wall
-	// clock vouches for its length.
+	// Closed is when the volume was last closed during the span, if that was recorded.
+	Closed time.Time `json:"closed,omitzero"`
+	// Gap is the time from the last commit or close of the boot before to Start. Only the
+	// wall clock vouches for its length.
 	Gap time.Duration `json:"gap_nanoseconds,omitempty"`
 	// Unsure says that the clock may have been stepped within the span.
 	Unsure bool `json:"unsure,omitempty"`
@@ -40,9 +43,7 @@ func (t Timeline) Stamp(r clock.Reading, last time.Time) (Timeline, time.Time) {
 	if len(t) > 0 {
 		current = t[len(t)-1]
 	}
-	if current.Start.After(last) {
-		last = current.Start
-	}
+	last = later(last, later(current.Start, current.Closed))
 	now := r.Wall.Add(-current.Offset)
 	next := Span{Start: current.Booted.Add(r.Uptime()), Boot: r.Boot, Booted: current.Booted}
 	switch offset := r.Wall.Sub(next.Start); {
@@ -63,10 +64,19 @@ func (t Timeline) Stamp(r clock.Reading, last time.Time) (Timeline, time.Time) {
 		next.Start, next.Offset = later(next.Start, last), offset
 	}
 	if t = append(slices.Clip(t), next); len(t) > maxSpans {
+		stepped := (t[1].Offset-t[0].Offset).Abs() > clock.Tolerance || t.sameBoot(1, 2)
+		t[0].Unsure = t[0].Unsure || stepped
 		t = slices.Delete(t, 1, 2)
-		t[0].Unsure = true
 	}
 	return t, next.Start
+}
+
+// Close returns the timeline with a record that the volume was open until a volume time.
+// That much then counts towards the history's window, even if the machine is rebooted.
+func (t Timeline) Close(at time.Time) Timeline {
+	t = slices.Clone(t)
+	t[len(t)-1].Closed = at
+	return t
 }
 
 // Step returns by how much the clock has been set forward since the last span began, which
