@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -82,7 +83,14 @@ func (c *Client) onSnapshot(ctx context.Context, method, fullName, route string,
 
 // CreateSnapshot durably names a state of a volume. It copies no data.
 func (c *Client) CreateSnapshot(ctx context.Context, volume string, spec SnapshotSpec) (snapshot Snapshot, err error) {
+	asked := time.Now()
 	err = c.call(ctx, http.MethodPost, volumePath(volume)+"/snapshots", spec, &snapshot)
+	if refusal, ok := errors.AsType[*Error](err); ok && spec.At == nil && spec.AgeMilliseconds != nil &&
+		strings.Contains(refusal.Message, `unknown field "age_milliseconds"`) {
+		// An older server takes only a time.
+		spec.At, spec.AgeMilliseconds = new(time.UnixMilli(asked.UnixMilli()-*spec.AgeMilliseconds).UTC()), nil
+		return c.CreateSnapshot(ctx, volume, spec)
+	}
 	return snapshot, err
 }
 
