@@ -34,6 +34,7 @@ func TestDashboard(t *testing.T) {
 	t.Run("snapshots", c.testSnapshots)
 	t.Run("damage", c.testDamage)
 	t.Run("slow scrub", c.testSlowScrub)
+	t.Run("quota", c.testQuota)
 	t.Run("objects", c.testObjects)
 	t.Run("ordinary user", c.testOrdinaryUser)
 	t.Run("other origin", c.testOtherOrigin)
@@ -199,6 +200,14 @@ func (c chromium) testSlowScrub(t *testing.T) {
 	b.see(".notice", "Scrubs are behind", "raise --scrub-rate to 18K")
 	b.click(linkTo("servers"))
 	b.see(labelled("This server"), "1 KiB/s; the interval needs 17.")
+}
+
+func (c chromium) testQuota(t *testing.T) {
+	s := serve(t, mib)
+	s.varve("user", "add", "ada")
+	s.varve("volume", "set", volumeName, "--owner", "ada", "--snapshot-every", "1h")
+	s.varve("user", "set", "ada", "--quota", "4K")
+	c.logIn(t, s, administrator).see(".notice", "In "+volumeName+", scheduled snapshots are paused for the owner's quota")
 }
 
 func (c chromium) testDamage(t *testing.T) {

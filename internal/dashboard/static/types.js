@@ -39,6 +39,7 @@
  * @property {number} bandwidth_bytes_per_second
  * @property {number} snapshot_every_seconds
  * @property {number} snapshot_keep
+ * @property {string} [quota_warning]
  * @property {Check} [last_check]
  */
 
