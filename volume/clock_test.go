@@ -16,7 +16,6 @@ import (
 
 	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/clock/clocktest"
-	"github.com/varve-storage/varve/internal/snapshot"
 	"github.com/varve-storage/varve/internal/store/mem"
 )
 
@@ -98,8 +97,8 @@ func (r *clockRig) work(n int) {
 }
 
 // rewind returns which commit a moment gives.
-func (r *clockRig) rewind(when snapshot.Moment) (int, error) {
-	if _, err := r.Rewind("v@then", when); err != nil {
+func (r *clockRig) rewind(when PointInTime) (int, error) {
+	if _, err := r.CreateSnapshotAsOf("v@then", when); err != nil {
 		return 0, err
 	}
 	data, err := content(r.Catalog, "v@then")
@@ -114,7 +113,7 @@ func (r *clockRig) refusals(first int) (ofTimes, ofAges int) {
 	skew := time.Until(r.machine.Now().Wall)
 	for n := first; n < len(r.commits); n++ {
 		at := r.commits[n].Add(time.Second + 7)
-		for count, when := range map[*int]snapshot.Moment{&ofTimes: {Time: at, Skew: skew}, &ofAges: {Age: time.Since(at), Skew: skew}} {
+		for count, when := range map[*int]PointInTime{&ofTimes: {Time: at, ClockSkew: skew}, &ofAges: {Age: time.Since(at), ClockSkew: skew}} {
 			if got, err := r.rewind(when); errors.Is(err, ErrInvalid) {
 				*count++
 			} else if err != nil || got != n {
@@ -236,7 +235,7 @@ func TestRandomClocksGiveNoWrongState(t *testing.T) {
 
 // choices follows a refusal's advice, and returns the commits that it leads to.
 func (r *clockRig) choices(at time.Time) (commits []int) {
-	_, err := r.rewind(snapshot.Moment{Time: at})
+	_, err := r.rewind(PointInTime{Time: at})
 	if !errors.Is(err, ErrInvalid) {
 		r.Fatalf("%v was not refused: %v", at, err)
 	}
@@ -244,7 +243,7 @@ func (r *clockRig) choices(at time.Time) (commits []int) {
 	for _, text := range regexp.MustCompile(`\S+Z`).FindAllString(advice, -1) {
 		exact, err := time.Parse(time.RFC3339, text)
 		must(r, err)
-		n, err := r.rewind(snapshot.Moment{Time: exact})
+		n, err := r.rewind(PointInTime{Time: exact})
 		must(r, err)
 		commits = append(commits, n)
 	}

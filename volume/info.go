@@ -46,10 +46,10 @@ type Info struct {
 	LastCheck Report
 	// Err says why the volume cannot be opened, or cannot be written just now.
 	Err error
-	// Charges says how much of each user's quota the volume takes. Its owner pays for its size,
+	// UsageByUser says how much of each user's quota the volume takes. Its owner pays for its size,
 	// for what its snapshots and history keep, and for what is kept only because it is a clone.
 	// A user who exports it pays for what that keeps. Only List fills this in.
-	Charges map[string]int64
+	UsageByUser map[string]int64
 	// QuotaWarning, unless empty, says how the owner's quota holds back its schedule or history.
 	QuotaWarning string
 

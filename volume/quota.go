@@ -10,12 +10,13 @@ import (
 	"github.com/varve-storage/varve/internal/snapshot"
 )
 
-// quickCensus is the length of a census that Recount repeats without a pause.
+// quickCensus is the length of a census that RefreshUsage repeats without a pause.
 const quickCensus = 100 * time.Millisecond
 
-// Recount brings up to date the figures behind a user's Charges, which otherwise follow
-// a deletion or a write within a few seconds. It covers the volumes that are open here.
-func (c *Catalog) Recount(ctx context.Context, user string) {
+// RefreshUsage brings a user's figures in Info.UsageByUser up to date. Otherwise they follow
+// a deletion or a write within a few seconds. It covers the volumes that are open here, and
+// leaves out those that it is still waiting for when ctx ends.
+func (c *Catalog) RefreshUsage(ctx context.Context, user string) {
 	for _, d := range c.disks() {
 		if !d.countIsStale(user) {
 			continue
@@ -23,7 +24,8 @@ func (c *Catalog) Recount(ctx context.Context, user string) {
 		// If this fails, the figures are those of the census before.
 		_ = d.compactor.Exclusively(ctx, func() (err error) {
 			if d.countIsStale(user) {
-				_, _, err = d.takeCensus(ctx)
+				// One that was cut short would put the next one off, and give nothing.
+				_, _, err = d.takeCensus(context.WithoutCancel(ctx))
 			}
 			return err
 		})
@@ -43,11 +45,11 @@ func (d *disk) countIsStale(user string) bool {
 	return s.due || s.ended.IsZero() || d.mayHaveLentMore()
 }
 
-// Restrain tells the catalog by how much a user is over their quota, which is 0 or less
-// if they are not. It is to be called regularly. While they are over it, their volumes that
-// are open here take no scheduled snapshots, and each history makes room for new commits by
-// dropping its oldest. So it does not grow, but a lower quota alone takes nothing from it.
-func (c *Catalog) Restrain(ctx context.Context, user string, excessBytes int64) (err error) {
+// EnforceQuota tells the catalog by how much a user is over their quota, which is 0 or less
+// if they are not. Call it regularly. While they are over it, their volumes that are open
+// here take no scheduled snapshots, and each history makes room for new commits by dropping
+// its oldest. So it does not grow, but a lower quota alone takes nothing from it.
+func (c *Catalog) EnforceQuota(ctx context.Context, user string, excessBytes int64) (err error) {
 	var owned []*disk
 	for _, d := range c.disks() {
 		if m := d.currentMeta(); m.Owner == user && m.exists() {

@@ -22,6 +22,7 @@ type ReceiveOptions struct {
 	// error refuses the stream.
 	Admit func(sizeBytes int64) error
 	// AdmitChanges is the same for the data in a stream of changes, which is stored beside its base's.
+	// If there is more than the stream announced, it is told the rest before any of it takes effect.
 	AdmitChanges func(dataBytes int64) error
 }
 
@@ -57,12 +58,15 @@ func (c *Catalog) Receive(ctx context.Context, name string, r io.Reader, opts Re
 	if err == nil && opts.Admit != nil {
 		err = opts.Admit(in.header.SizeBytes)
 	}
-	if err == nil && opts.AdmitChanges != nil && in.header.Since != nil {
-		err = opts.AdmitChanges(min(max(in.header.DataBytes, 0), in.baseBytes))
+	if err == nil {
+		err = in.admitChanges(in.header.DataBytes)
 	}
 	if err == nil {
 		defer in.stage.discard()
 		err = in.disk.named(in.stage.fill(ctx, stream, in.baseBytes))
+	}
+	if err == nil {
+		err = in.admitChanges(in.stage.dataBytes)
 	}
 	if err == nil {
 		err = c.with(name, func(e *entry) (err error) {
@@ -85,6 +89,19 @@ type reception struct {
 	began     time.Time
 	baseSeq   uint64
 	baseBytes int64
+	// admittedBytes is what AdmitChanges has been told so far.
+	admittedBytes int64
+}
+
+// admitChanges refuses a stream of changes that may not have that much data. It can replace
+// no more than its base holds, and the rest counts as the volume's growth.
+func (in *reception) admitChanges(dataBytes int64) error {
+	more := min(dataBytes, in.baseBytes) - in.admittedBytes
+	if in.options.AdmitChanges == nil || in.header.Since == nil || more <= 0 {
+		return nil
+	}
+	in.admittedBytes += more
+	return in.options.AdmitChanges(more)
 }
 
 // beginReception opens the volume, or a directory that has no volume yet.

@@ -57,11 +57,22 @@ func (c *Catalog) CreateSnapshotAt(fullName string, at time.Time) (Snapshot, err
 	if at.IsZero() {
 		at = at.Add(1) // which is as far outside the window, and is not taken for an age
 	}
-	return c.Rewind(fullName, snapshot.Moment{Time: at})
+	return c.CreateSnapshotAsOf(fullName, PointInTime{Time: at})
 }
 
-// Rewind is CreateSnapshotAt for Varve's own server, whose users may also give an age.
-func (c *Catalog) Rewind(fullName string, when snapshot.Moment) (made Snapshot, err error) {
+// PointInTime is a moment in a volume's history.
+type PointInTime struct {
+	// Time is by the wall clock. If it is zero, the moment is Age before the call, which
+	// steps of the clock do not affect.
+	Time time.Time
+	Age  time.Duration
+	// ClockSkew is how far this machine's clock is ahead of the clock of whoever names
+	// the moment. A moment for which the two clocks give different commits is refused.
+	ClockSkew time.Duration
+}
+
+// CreateSnapshotAsOf is CreateSnapshotAt for a moment that may also be given as an age.
+func (c *Catalog) CreateSnapshotAsOf(fullName string, when PointInTime) (made Snapshot, err error) {
 	asked := c.shared.now()
 	shown := when.Time.UTC().Round(0)
 	if when.Time.IsZero() {
@@ -86,7 +97,7 @@ func (c *Catalog) Rewind(fullName string, when snapshot.Moment) (made Snapshot, 
 				return d.named(err)
 			}
 			made, err = d.addSnapshot(snap, func(m meta) (snapshot.Snapshot, error) {
-				seq, err := m.Commits(batches).Find(when, m.History, timeline, now)
+				seq, err := m.Commits(batches).Find(snapshot.Moment(when), m.History, timeline, now)
 				if err != nil {
 					err = because(ErrInvalid, "%v", err)
 				}

@@ -23,6 +23,8 @@ type stage struct {
 	draft   *fileset.Draft
 	files   []*fileset.File
 	batches []fileset.Stored
+	// dataBytes is how much data it has been given to store.
+	dataBytes int64
 
 	trims, writes []datafile.Run
 	data          []byte
@@ -66,6 +68,7 @@ func (s *stage) add(first uint64, data []byte, hasBase bool) {
 		if !isZero(content) {
 			s.writes = extend(s.writes, datafile.Written, block, block+1)
 			s.data = append(append(s.data, content...), zeroBlock[len(content):]...)
+			s.dataBytes += int64(len(content))
 		} else if hasBase {
 			s.trims = extend(s.trims, datafile.Trimmed, block, block+1)
 		}

@@ -117,8 +117,12 @@ type accounts struct {
 	paid    map[loan]int64
 }
 
-// loan names the data that a directory keeps for one user's clones and exports.
-type loan struct{ user, directory string }
+// loan names the data that a directory keeps for one user's clones and exports: for those
+// of one state, or for all if seq is snapshot.Open.
+type loan struct {
+	user, directory string
+	seq             uint64
+}
 
 // of returns a directory's account, which is empty if it cannot be read. It may be that of a deleted volume.
 func (a *accounts) of(name string) account {
@@ -137,12 +141,13 @@ func (a *accounts) of(name string) account {
 	return found
 }
 
-// borrow returns how much a user pays for keeping that much of what a directory has lent.
-// However many clones and exports the user has, they pay for its data only once.
-func (a *accounts) borrow(user, directory string, bytes int64) int64 {
-	key := loan{user, directory}
-	bytes = max(min(bytes, a.of(directory).LentBytes-a.paid[key]), 0)
-	a.paid[key] += bytes
+// borrow returns how much a user pays for keeping that much of a state that a directory has lent.
+// They pay for a state only once, and for no more in all than the directory has lent.
+func (a *accounts) borrow(user, directory string, seq uint64, bytes int64) int64 {
+	state, all := loan{user, directory, seq}, loan{user, directory, snapshot.Open}
+	bytes = max(min(bytes-a.paid[state], a.of(directory).LentBytes-a.paid[all]), 0)
+	a.paid[state] += bytes
+	a.paid[all] += bytes
 	return bytes
 }
 
@@ -152,7 +157,7 @@ func (a *accounts) charges(v Info) map[string]int64 {
 	charges := map[string]int64{v.Owner: v.SizeBytes + own.SnapshotBytes + own.HistoryBytes - own.LentBytes}
 	for _, s := range own.lineage.Snapshots {
 		if s.Kind == snapshot.Temporary {
-			charges[s.User] += a.borrow(s.User, v.Name, own.Lent[s.Seq])
+			charges[s.User] += a.borrow(s.User, v.Name, s.Seq, own.Lent[s.Seq])
 		}
 	}
 	// A clone's size pays for its own data first, and then for what its bases keep for it.
@@ -165,20 +170,20 @@ func (a *accounts) charges(v Info) map[string]int64 {
 			}
 			covered := min(spare, lender.Lent[base.Seq])
 			spare -= covered
-			charges[v.Owner] += a.borrow(v.Owner, base.Volume, lender.Lent[base.Seq]-covered)
+			charges[v.Owner] += a.borrow(v.Owner, base.Volume, base.Seq, lender.Lent[base.Seq]-covered)
 			base = lender.lineage.Path(base.Seq).Base
 		}
 	}
 	return charges
 }
 
-// charge fills in the Charges of all the store's volumes.
+// charge fills in the UsageByUser of all the store's volumes.
 func (c *Catalog) charge(list []Info) {
 	a := accounts{c, map[string]account{}, map[string]map[uint64]bool{}, map[loan]int64{}}
 	for _, v := range list {
 		a.known[v.Name] = v.account
 	}
 	for i, v := range list {
-		list[i].Charges = a.charges(v)
+		list[i].UsageByUser = a.charges(v)
 	}
 }

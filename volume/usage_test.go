@@ -31,7 +31,7 @@ func TestEveryServerKnowsWhoPays(t *testing.T) {
 				must(t, err)
 				got := map[string]int64{"ann": 0}
 				for _, v := range list {
-					got[v.Owner] += v.Charges[v.Owner] / size
+					got[v.Owner] += v.UsageByUser[v.Owner] / size
 				}
 				if want := (map[string]int64{"ann": ann, "bob": bob}); !maps.Equal(got, want) {
 					t.Errorf("server %s finds %v, want %v", c.node.Self().ID, got, want)

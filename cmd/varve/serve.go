@@ -198,7 +198,7 @@ func (s *server) createVolumes() error {
 // serve answers requests until ctx ends or a listener fails.
 func (s *server) serve(ctx context.Context, stdout io.Writer) (err error) {
 	registry, s3Counters := users.New(s.node, s.logger), &s3api.Counters{}
-	quotas := &quota.Keeper{User: registry.Find, Volumes: s.catalog.List, ObjectBytes: s.buckets.LiveBytesOf, Recount: s.catalog.Recount}
+	quotas := &quota.Keeper{User: registry.Find, Volumes: s.catalog.List, ObjectBytes: s.buckets.LiveBytesOf, RefreshUsage: s.catalog.RefreshUsage}
 	go quotas.Watch(ctx, s.catalog, s.logger)
 	disks := exports{s.catalog, registry}
 	nbdServer := nbd.NewServer(disks, s.logger)

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/varve-storage/varve/client"
+	"github.com/varve-storage/varve/internal/backup"
 	"github.com/varve-storage/varve/volume"
 )
 
@@ -42,4 +43,25 @@ func TestAQuotaRefusesANewOwnerAndReceivedChanges(t *testing.T) {
 	if !slices.ContainsFunc(users, func(u client.User) bool { return u.UsedBytes != nil && *u.UsedBytes == 2*size }) {
 		t.Fatalf("%+v", users)
 	}
+}
+
+func TestChangesThatDoNotTellTheirSizeMustFitTheQuotaToo(t *testing.T) {
+	const size = 1 << 20
+	h := NewServer(newConfig(t)).Handler
+	stream := func(header backup.Header) string {
+		var b strings.Builder
+		w, err := backup.NewWriter(&b, header)
+		must(t, err)
+		must(t, w.Data(0, bytes.Repeat([]byte{1}, size)))
+		must(t, w.Close())
+		return b.String()
+	}
+	first := &backup.Snapshot{Name: "s", ID: "S"}
+	changes := stream(backup.Header{SizeBytes: size, Snapshot: &backup.Snapshot{Name: "t", ID: "T"}, Since: first})
+	expect(t, h, request("POST /api/v1/users", `{"name":"ann","quota_bytes":1572864}`), http.StatusCreated, "")
+	expect(t, h, request("POST /api/v1/volumes/b/receive", stream(backup.Header{SizeBytes: size, Snapshot: first})), http.StatusOK, "")
+	expect(t, h, request("PATCH /api/v1/volumes/b", `{"owner":"ann"}`), http.StatusOK, "")
+	expect(t, h, request("POST /api/v1/volumes/b/receive", changes), http.StatusForbidden, client.CodeQuotaExceeded)
+	expect(t, h, request("PATCH /api/v1/users/ann", `{"quota_bytes":2097152}`), http.StatusOK, "")
+	expect(t, h, request("POST /api/v1/volumes/b/receive", changes), http.StatusOK, "")
 }

@@ -27,7 +27,6 @@ import (
 	"github.com/varve-storage/varve/internal/quota"
 	"github.com/varve-storage/varve/internal/s3api"
 	"github.com/varve-storage/varve/internal/scrub"
-	"github.com/varve-storage/varve/internal/snapshot"
 	"github.com/varve-storage/varve/internal/users"
 	"github.com/varve-storage/varve/volume"
 )
@@ -57,7 +56,7 @@ type Catalog interface {
 	Snapshots(ctx context.Context, name string) ([]volume.Snapshot, error)
 	Snapshot(fullName string) (volume.Snapshot, error)
 	CreateSnapshot(fullName string) (volume.Snapshot, error)
-	Rewind(fullName string, when snapshot.Moment) (volume.Snapshot, error)
+	CreateSnapshotAsOf(fullName string, when volume.PointInTime) (volume.Snapshot, error)
 	DeleteSnapshot(fullName string) error
 	Restore(fullName string, force bool) error
 	CloneWith(fullName, newName string, settings volume.Settings) error
@@ -137,7 +136,7 @@ func NewServer(config Config) *http.Server {
 	private.HandleFunc("/", unknownRoute)
 
 	mux := http.NewServeMux()
-	mux.Handle("/api/v1/", a.authenticate(private))
+	mux.Handle("/api/v1/", noteArrival(a.authenticate(private)))
 	mux.Handle("/healthz", methods{http.MethodGet: health})
 	mux.Handle("/metrics", methods{http.MethodGet: metrics.Handler(metrics.Sources{
 		Catalog: config.Catalog, Cluster: config.Cluster, NBD: config.NBDStats, Objects: config.Buckets.Stats, S3: config.S3Stats,

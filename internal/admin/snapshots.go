@@ -2,13 +2,13 @@ package admin
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"net/http"
 	"strconv"
 	"time"
 
 	"github.com/varve-storage/varve/client"
-	"github.com/varve-storage/varve/internal/snapshot"
 	"github.com/varve-storage/varve/volume"
 )
 
@@ -44,9 +44,27 @@ func (a *api) listSnapshots(w http.ResponseWriter, r *http.Request) error {
 	return nil
 }
 
-// moment returns the point in the history that a request asks for, or nil for the present.
-func moment(r *http.Request, spec client.SnapshotSpec) (*snapshot.Moment, error) {
-	var when snapshot.Moment
+type arrivalKey struct{}
+
+// noteArrival records when each request came. An age counts from then, however long the
+// request waits for a takeover or for a quota's figures.
+func noteArrival(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), arrivalKey{}, time.Now())))
+	})
+}
+
+// waited returns how long ago a request came.
+func waited(r *http.Request) time.Duration {
+	if arrival, ok := r.Context().Value(arrivalKey{}).(time.Time); ok {
+		return time.Since(arrival)
+	}
+	return 0
+}
+
+// pointInTime returns the point in the history that a request asks for, or nil for the present.
+func pointInTime(r *http.Request, spec client.SnapshotSpec) (*volume.PointInTime, error) {
+	var when volume.PointInTime
 	switch age := spec.AgeMilliseconds; {
 	case age == nil && spec.At == nil:
 		return nil, nil
@@ -59,8 +77,8 @@ func moment(r *http.Request, spec client.SnapshotSpec) (*snapshot.Moment, error)
 	}
 	if sent, err := http.ParseTime(r.Header.Get("Date")); err == nil {
 		// The header has whole seconds, so the middle of that second is the best guess.
-		if skew := time.Since(sent.Add(time.Second / 2)); skew.Abs() > maxUnnoticedSkew {
-			when.Skew = skew
+		if skew := time.Since(sent.Add(time.Second/2)) - waited(r); skew.Abs() > maxUnnoticedSkew {
+			when.ClockSkew = skew
 		}
 	}
 	return &when, nil
@@ -71,7 +89,7 @@ func (a *api) createSnapshot(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	when, err := moment(r, spec)
+	when, err := pointInTime(r, spec)
 	if err != nil {
 		return err
 	}
@@ -84,7 +102,8 @@ func (a *api) createSnapshot(w http.ResponseWriter, r *http.Request) error {
 		if name := r.PathValue("name") + "@" + spec.Name; when == nil {
 			made, err = a.Catalog.CreateSnapshot(name)
 		} else {
-			made, err = a.Catalog.Rewind(name, *when)
+			when.Age += waited(r)
+			made, err = a.Catalog.CreateSnapshotAsOf(name, *when)
 		}
 		return err
 	})

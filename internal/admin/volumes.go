@@ -180,7 +180,7 @@ func (a *api) givenTo(r *http.Request, owner *string, work func() error) error {
 	}
 	for _, v := range list {
 		if v.Name == r.PathValue("name") && v.Owner != *owner {
-			return a.withinQuota(r, *owner, v.Charges[v.Owner], work)
+			return a.withinQuota(r, *owner, v.UsageByUser[v.Owner], work)
 		}
 	}
 	return work()

@@ -1,4 +1,4 @@
-// Package quota holds users to their byte quotas. A quota counts what volume.Info.Charges
+// Package quota holds users to their byte quotas. A quota counts what volume.Info.UsageByUser
 // says, and the content of the user's buckets. A request that would pass it is refused.
 // A write to a disk never is, so schedules and history are held back instead.
 package quota
@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"sync"
 	"time"
 
@@ -20,11 +19,9 @@ import (
 const (
 	// maxAge is how long the volumes' figures are trusted for object writes.
 	maxAge = 2 * time.Second
-	// maxRecountTime is how long Usage recounts. The users after that get figures a few seconds old.
-	maxRecountTime = 5 * time.Second
-	// Watch looks once in watchInterval, but rests watchPause times as long as a look took.
-	watchInterval = time.Second
-	watchPause    = 10
+	// maxRefreshTime is how long a request waits for fresh figures, as a volume cannot be
+	// counted during a step of its compaction. After that it goes by the last ones.
+	maxRefreshTime = 5 * time.Second
 )
 
 // ErrExceeded is what a refusal wraps.
@@ -36,8 +33,8 @@ type Keeper struct {
 	User        func(ctx context.Context, id string) (users.User, error)
 	Volumes     func() ([]volume.Info, error)
 	ObjectBytes func(ctx context.Context, id string) (int64, error)
-	// Recount, unless nil, is volume.Catalog.Recount.
-	Recount func(ctx context.Context, id string)
+	// RefreshUsage, unless nil, is volume.Catalog.RefreshUsage.
+	RefreshUsage func(ctx context.Context, id string)
 
 	mu      sync.Mutex       // guards pending
 	pending map[string]int64 // bytes that have been admitted and may not show yet
@@ -117,21 +114,27 @@ func (k *Keeper) count(ctx context.Context, id string, exact bool) (int64, error
 	if !exact {
 		return k.used(ctx, id, time.Now().Add(-maxAge))
 	}
-	k.recount(ctx, id)
+	k.refreshUsage(ctx, id)
 	return k.used(ctx, id, time.Now())
 }
 
-func (k *Keeper) recount(ctx context.Context, id string) {
-	if k.Recount != nil {
-		k.Recount(ctx, id)
+func (k *Keeper) refreshUsage(ctx context.Context, ids ...string) {
+	ctx, cancel := context.WithTimeout(ctx, maxRefreshTime)
+	defer cancel()
+	for _, id := range ids {
+		if k.RefreshUsage != nil && ctx.Err() == nil {
+			k.RefreshUsage(ctx, id)
+		}
 	}
 }
 
 // Usage returns what counts towards the quotas of some users, by their IDs.
 func (k *Keeper) Usage(ctx context.Context, list []users.User) (map[string]int64, error) {
-	for i, start := 0, time.Now(); i < len(list) && time.Since(start) < maxRecountTime; i++ {
-		k.recount(ctx, list[i].ID)
+	var ids []string
+	for _, u := range list {
+		ids = append(ids, u.ID)
 	}
+	k.refreshUsage(ctx, ids...)
 	usage, began := map[string]int64{}, time.Now()
 	for _, u := range list {
 		used, err := k.used(ctx, u.ID, began)
@@ -160,59 +163,10 @@ func (k *Keeper) volumeBytes(id string, after time.Time) (int64, error) {
 		}
 		k.listed, k.bytes = began, map[string]int64{}
 		for _, v := range list {
-			for user, bytes := range v.Charges {
+			for user, bytes := range v.UsageByUser {
 				k.bytes[user] += bytes
 			}
 		}
 	}
 	return k.bytes[id], nil
-}
-
-// Watch holds back the schedules and histories of this server's volumes while their
-// owners are over their quotas. It returns when ctx ends.
-func (k *Keeper) Watch(ctx context.Context, catalog *volume.Catalog, logger *slog.Logger) {
-	for pause, failing := watchInterval, false; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pause):
-		}
-		start := time.Now()
-		err := k.restrain(ctx, catalog)
-		if err != nil && !failing && ctx.Err() == nil {
-			logger.Warn("cannot hold schedules and history to the quotas just now", "error", err)
-		}
-		pause, failing = max(watchInterval, watchPause*time.Since(start)), err != nil
-	}
-}
-
-func (k *Keeper) restrain(ctx context.Context, catalog *volume.Catalog) (all error) {
-	owners := map[string]bool{}
-	for _, v := range catalog.Owned() {
-		if v.Owner != "" && (v.History > 0 || v.Schedule.Every > 0) {
-			owners[v.Owner] = true
-		}
-	}
-	began := time.Now()
-	for id := range owners {
-		excess, err := k.excess(ctx, id, began)
-		if err == nil {
-			err = catalog.Restrain(ctx, id, excess)
-		}
-		all = errors.Join(all, err)
-	}
-	return all
-}
-
-// excess returns by how much a user is over their quota. It makes sure before it says that they are.
-func (k *Keeper) excess(ctx context.Context, id string, began time.Time) (int64, error) {
-	user, err := k.limited(ctx, id)
-	if err != nil || user.QuotaBytes == 0 {
-		return 0, err
-	}
-	used, err := k.used(ctx, id, began)
-	if err == nil && used > user.QuotaBytes {
-		used, err = k.count(ctx, id, true)
-	}
-	return used - user.QuotaBytes, err
 }

@@ -27,11 +27,12 @@ const unit = 16 * volume.BlockSize
 type rig struct {
 	*testing.T
 	*volume.Catalog
-	store  *mem.Store
-	keeper *Keeper
-	quota  atomic.Int64
-	writes byte
-	stop   func()
+	store    *mem.Store
+	keeper   *Keeper
+	quota    atomic.Int64
+	listings atomic.Int64
+	writes   byte
+	stop     func()
 }
 
 func (r *rig) must(errs ...error) {
@@ -64,7 +65,11 @@ func (r *rig) start() {
 		User: func(_ context.Context, id string) (users.User, error) {
 			return users.User{Name: id, ID: id, QuotaBytes: r.quota.Load()}, nil
 		},
-		Volumes: catalog.List, Recount: catalog.Recount, ObjectBytes: func(context.Context, string) (int64, error) { return 0, nil },
+		Volumes: func() ([]volume.Info, error) {
+			r.listings.Add(1)
+			return catalog.List()
+		},
+		RefreshUsage: catalog.RefreshUsage, ObjectBytes: func(context.Context, string) (int64, error) { return 0, nil },
 	}
 	ctx, cancel := context.WithCancel(r.Context())
 	go r.keeper.Watch(ctx, catalog, logger)
@@ -195,6 +200,16 @@ func TestWhoeverKeepsDataPaysForIt(t *testing.T) {
 			r.overwrite("a", 0, unit/2)
 			r.must(r.DeleteSnapshot("a@s"), r.DeleteSnapshot("a@t"))
 		}, bill{"ann": 1, "bob": 2, "cat": 1.5}},
+		"two clones beside another user's": {func(r *rig) {
+			diverge(r)
+			r.snapshot("a@t")
+			r.clone("a@s", "b2", "bob")
+			r.clone("a@t", "c", "cat")
+			for _, name := range []string{"a", "b2", "c"} {
+				r.overwrite(name, 0, unit)
+			}
+			r.must(r.DeleteSnapshot("a@s"), r.DeleteSnapshot("a@t"))
+		}, bill{"ann": 1, "bob": 3, "cat": 2}},
 		"clone of a clone": {func(r *rig) {
 			diverge(r)
 			r.snapshot("b@s")
@@ -295,6 +310,33 @@ func TestHistoryKeepsTheNewestCommitsThatFit(t *testing.T) {
 		time.Sleep(6 * time.Minute)
 		if r.expect(bill{"ann": 1}); r.info("a").QuotaWarning != "" {
 			r.Fatal("the warning outlasts the window")
+		}
+	})
+}
+
+func TestAVolumeThatCannotBeCountedHoldsUpNoRequestForLong(t *testing.T) {
+	withServer(t, "", func(r *rig) {
+		r.quota.Store(unit)
+		keeper := &Keeper{User: r.keeper.User, Volumes: r.List, ObjectBytes: r.keeper.ObjectBytes}
+		keeper.RefreshUsage = func(ctx context.Context, _ string) { <-ctx.Done() }
+		ctx, cancel := context.WithTimeout(r.Context(), time.Minute)
+		defer cancel()
+		release, err := keeper.AdmitVolume(ctx, "bob", unit)
+		r.must(err)
+		release()
+		_, err = keeper.Usage(ctx, []users.User{{ID: "ann"}, {ID: "bob"}})
+		r.must(err, ctx.Err())
+	})
+}
+
+func TestAnIdleServerSeldomListsTheStore(t *testing.T) {
+	withServer(t, "", func(r *rig) {
+		r.quota.Store(4 * unit)
+		r.must(r.Configure("a", volume.Settings{History: new(time.Hour)}))
+		before := r.listings.Load()
+		time.Sleep(5 * time.Minute)
+		if n := r.listings.Load() - before; n > 12 {
+			r.Fatalf("the volumes were listed %d times", n)
 		}
 	})
 }

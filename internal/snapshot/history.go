@@ -76,8 +76,8 @@ type Moment struct {
 	// Time is by the wall clock. If it is zero, the moment is Age before the present.
 	Time time.Time
 	Age  time.Duration
-	// Skew is how far the server's clock is ahead of the user's, if that is known.
-	Skew time.Duration
+	// ClockSkew is how far the server's clock is ahead of the user's, if that is known.
+	ClockSkew time.Duration
 }
 
 // Find returns the last state at or before a moment, given the present volume time. It
@@ -85,7 +85,7 @@ type Moment struct {
 // The exact time of a commit is never ambiguous, so every commit can be reached.
 func (c Commits) Find(m Moment, h History, t Timeline, now time.Time) (seq uint64, err error) {
 	var times []time.Time
-	users := t.seenFrom(m.Skew)
+	users := t.seenFrom(m.ClockSkew)
 	wall, usersWall := m.Time, m.Time
 	if m.Time.IsZero() {
 		wall, usersWall = t.Wall(now).Add(-m.Age), users.Wall(now).Add(-m.Age)

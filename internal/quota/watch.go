@@ -1,0 +1,96 @@
+package quota
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/varve-storage/varve/volume"
+)
+
+const (
+	// Watch looks once in watchInterval. It rests watchPause times as long as a look took,
+	// but no longer than idleInterval.
+	watchInterval = time.Second
+	watchPause    = 10
+	// idleInterval is how often a user's usage is counted while their volumes on this server
+	// keep what they kept. Counting lists the whole store.
+	idleInterval = 30 * time.Second
+)
+
+// holdings sums up the volumes of one user, on this server, that have a schedule or a history.
+type holdings struct {
+	quotaBytes, bytes int64
+	snapshots         int
+	mayBePaused       bool // a schedule, which is to go on as soon as there is room
+}
+
+// check is what a user had when their usage was last counted.
+type check struct {
+	holdings
+	time time.Time
+}
+
+// Watch holds back the schedules and histories of this server's volumes while their
+// owners are over their quotas. It returns when ctx ends.
+func (k *Keeper) Watch(ctx context.Context, catalog *volume.Catalog, logger *slog.Logger) {
+	var checks map[string]check
+	for pause, failing := watchInterval, false; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pause):
+		}
+		start := time.Now()
+		var err error
+		if checks, err = k.enforce(ctx, catalog, checks); err != nil && !failing && ctx.Err() == nil {
+			logger.Warn("cannot hold schedules and history to the quotas just now", "error", err)
+		}
+		pause, failing = min(max(watchInterval, watchPause*time.Since(start)), idleInterval), err != nil
+	}
+}
+
+// enforce is one look. It is given the checks that the last one returned, by user.
+func (k *Keeper) enforce(ctx context.Context, catalog *volume.Catalog, before map[string]check) (checks map[string]check, all error) {
+	owners := map[string]holdings{}
+	for _, v := range catalog.Owned() {
+		if v.Owner != "" && (v.History > 0 || v.Schedule.Every > 0) {
+			h := owners[v.Owner]
+			h.bytes += v.SizeBytes + v.SnapshotBytes + v.HistoryBytes
+			h.snapshots += v.Snapshots
+			h.mayBePaused = h.mayBePaused || (v.Schedule.Every > 0 && v.QuotaWarning != "")
+			owners[v.Owner] = h
+		}
+	}
+	checks = map[string]check{}
+	began := time.Now()
+	for id, h := range owners {
+		user, err := k.limited(ctx, id)
+		h.quotaBytes = user.QuotaBytes
+		if last := before[id]; err == nil && last.holdings == h && !h.mayBePaused && began.Sub(last.time) < idleInterval {
+			checks[id] = last
+			continue
+		}
+		var excess int64
+		if err == nil && h.quotaBytes > 0 {
+			excess, err = k.excess(ctx, id, h.quotaBytes, began)
+		}
+		if err == nil {
+			err = catalog.EnforceQuota(ctx, id, excess)
+		}
+		if all = errors.Join(all, err); err == nil {
+			checks[id] = check{h, began}
+		}
+	}
+	return checks, all
+}
+
+// excess returns by how much a user is over their quota. It makes sure before it says that they are.
+func (k *Keeper) excess(ctx context.Context, id string, quotaBytes int64, began time.Time) (int64, error) {
+	used, err := k.used(ctx, id, began)
+	if err == nil && used > quotaBytes {
+		used, err = k.count(ctx, id, true)
+	}
+	return used - quotaBytes, err
+}
