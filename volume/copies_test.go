@@ -193,6 +193,16 @@ func TestACopyOverAnEarlierCopy(t *testing.T) {
 			saved.copyTo(live, copyFile)
 			live.shows(fill(2, copiedBytes))
 		},
+		"the volume was put back, and then served by an earlier version": func(t *testing.T, live, _ site) {
+			live.put(2)
+			saved := newSite(t)
+			live.copyTo(saved, copyFile)
+			live.put(3)
+			live.deleteVolume()
+			saved.copyTo(live, copyFile)
+			live.shows(fill(2, copiedBytes))
+			live.forgetWritten()
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -73,10 +73,12 @@ func deletions(dir store.View) []store.Deletion {
 	return nil
 }
 
-// deletionOf returns the last deletion of c's set, if that came after c was written.
+// deletionOf returns the last deletion of c's set, if that came after c was written. If c
+// does not say when that was, its number tells.
 func deletionOf(dir store.View, c candidate) (last store.Deletion, deleted bool) {
 	for _, d := range deletions(dir) {
-		if d.Set == c.Set && d.Time >= c.Written && (!deleted || d.Time > last.Time || (d.Time == last.Time && d.Here)) {
+		after := d.Time >= c.Written && (c.Written != 0 || d.LastNumber >= c.number)
+		if d.Set == c.Set && after && (!deleted || d.Time > last.Time || (d.Time == last.Time && d.Here)) {
 			last, deleted = d, true
 		}
 	}

@@ -54,6 +54,7 @@ func Open(dir store.Dir, logger *slog.Logger) (*Set, error) {
 	// A set that has been put back after its deletion needs one at once, to tell copies so.
 	if deletion, restored := deletionOf(dir, chosen.candidate); restored {
 		s.manifest.Written = max(s.manifest.Written, deletion.Time)
+		s.nextNumber = max(s.nextNumber, deletion.LastNumber+1)
 		s.changes++
 	}
 	dir.SetReplicas(s.manifest.Replicas)
