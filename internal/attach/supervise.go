@@ -41,6 +41,7 @@ func Supervise(ctx context.Context, o Options) error {
 	}
 	p, front := placeOf(o.Name), newRelay(l)
 	server := nbd.NewServer(front, logger)
+	server.AssumeNoProxies() // its client is the kernel
 	r, err := connect(p, server, o, logger)
 	if err != nil {
 		return err

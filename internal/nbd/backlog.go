@@ -6,7 +6,7 @@ import (
 	"os"
 )
 
-// maxBacklogChunks of smallBytes each are kept in memory.
+// maxBacklogChunks of smallBytes each are kept in memory, and more if no file can be made.
 const maxBacklogChunks = 512
 
 // backlog is input that was read ahead of its turn. It is written, and then read once.
@@ -41,14 +41,23 @@ func (b *backlog) Write(p []byte) (int, error) {
 }
 
 func (b *backlog) grow() (err error) {
-	if len(b.chunks) < maxBacklogChunks && b.conn.tryShare(smallBytes) {
-		b.chunks = append(b.chunks, make([]byte, 0, smallBytes))
+	if len(b.chunks) < maxBacklogChunks && b.addChunk() {
 		return nil
 	}
-	if b.file, err = os.CreateTemp("", "varve-nbd-"); err != nil {
-		return err
+	if b.file, err = os.CreateTemp("", "varve-nbd-"); err == nil {
+		return os.Remove(b.file.Name())
+	} else if b.addChunk() {
+		return nil
 	}
-	return os.Remove(b.file.Name())
+	return err
+}
+
+func (b *backlog) addChunk() bool {
+	if !b.conn.tryShare(smallBytes) {
+		return false
+	}
+	b.chunks = append(b.chunks, make([]byte, 0, smallBytes))
+	return true
 }
 
 func (b *backlog) Read(p []byte) (n int, err error) {

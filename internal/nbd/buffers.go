@@ -1,6 +1,7 @@
 package nbd
 
 import (
+	"context"
 	"math/bits"
 	"sync"
 
@@ -32,15 +33,23 @@ type buffer struct {
 var buffers [26]sync.Pool
 
 // acquire takes n from one of the connection's limits, for the goroutine that reads requests.
+// Another connection may interrupt the wait, to have this one prove that it is alive.
 func (c *conn) acquire(limit *semaphore.Weighted, n int64) error {
-	if limit.TryAcquire(n) {
-		return nil
+	for !limit.TryAcquire(n) {
+		c.fallBehind(briefQuietTime)
+		waiting, interrupt := context.WithCancel(c.alive)
+		c.blocked.Store(&interrupt)
+		c.flush() // replies must not wait with us
+		err := limit.Acquire(waiting, n)
+		c.blocked.Store(nil)
+		if interrupt(); err == nil || c.alive.Err() != nil {
+			return err
+		}
+		if err := c.prove(replacedQuietTime); err != nil {
+			return err
+		}
 	}
-	c.fallBehind()
-	c.blocked.Store(true)
-	defer c.blocked.Store(false)
-	c.flush() // replies must not wait with us
-	return limit.Acquire(c.alive, n)
+	return nil
 }
 
 // tryShare takes n bytes of the server's budget, if it has them.

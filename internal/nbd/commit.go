@@ -27,7 +27,7 @@ func (c *conn) commit(r *request) error {
 	c.workers.Add(1)
 	defer c.workers.Done()
 	c.working.Add(1)
-	defer c.finishWork()
+	defer c.finishWork(now())
 	c.single = 0 // unless it turns out to be quick
 	relief := time.AfterFunc(reliefTime, c.readOn)
 	reply := c.appendStatus(make([]byte, 0, headerRoom), r, c.device.Commit())

@@ -31,8 +31,10 @@ type conn struct {
 	retired    atomic.Pointer[error] // why it takes no new requests, or nil
 	refused    atomic.Bool           // a request has failed for that reason
 	leaving    atomic.Bool           // the client has asked to disconnect
-	blocked    atomic.Bool           // the goroutine that reads requests waits for a limit
 	lastActive atomic.Int64          // when a request last came or a worker ended; 0 for never
+	lastWork   atomic.Int64          // how long the last worker to end took
+	// blocked is set while the goroutine that reads requests waits for a limit, and interrupts that.
+	blocked atomic.Pointer[context.CancelFunc]
 
 	// Set by the handshake.
 	export     string
@@ -56,6 +58,8 @@ type conn struct {
 	ended   chan error    // why there are no more
 	tiny    bool          // the last request was a cached read of at most tinyBytes
 	output  []byte        // replies not yet sent
+
+	unreadBytes int64 // what is still to be taken of the payload of a large write
 
 	workers     sync.WaitGroup
 	working     atomic.Int32        // of them

@@ -30,14 +30,33 @@ type order struct {
 // standing is a connection's place in its export's order.
 type standing struct {
 	number uint64 // 1 for the first to join
-	// The connection's rivals are the other members whose number is above this. It has not
-	// proved to be alive since they joined, or since it fell behind.
+	// A client with several connections opens them all first, so a member that joins after the
+	// connection has sent requests may be its replacement. This is the number of the first such, or 0.
+	replacedFrom uint64
+	// The connection's rivals are the members whose number is above rivalsAbove: it has not
+	// proved to be alive since they joined. While it is behind, all members are.
 	rivalsAbove uint64
-	contested   spans // what its rivals have changed
-	// replaced is set if a rival joined after the connection had sent requests, as happens
-	// when a client reconnects. One that uses several connections opens them all first.
-	replaced bool
-	proved   time.Duration // when it last did, on the clock of now
+	behind      time.Duration // the pause that its falling behind calls for, or 0
+	contested   spans         // what its rivals have changed
+	pause       time.Duration // the longest that those rivals call for
+	proved      time.Duration // when it last began a proof, on the clock of now
+	doubtedUpTo uint64        // the members up to this number have had its end looked for
+}
+
+func (s *standing) replacedBy(number uint64) bool {
+	return s.replacedFrom != 0 && number >= s.replacedFrom
+}
+
+// pauseFor returns the pause that proves the connection alive once that member has contested
+// one of its changes, or 0 if the member is no rival.
+func (s *standing) pauseFor(number uint64) time.Duration {
+	switch {
+	case number <= s.rivalsAbove:
+		return s.behind
+	case s.replacedBy(number):
+		return replacedQuietTime
+	}
+	return quietTime
 }
 
 type change struct {
@@ -51,15 +70,17 @@ type change struct {
 // what proofs cost a client whose queue is always longer than the server takes in.
 const provedTime = 10 * time.Second
 
-var errInTheWay = errors.New("its client seems to have left it, and its requests held up a newer connection")
+var errInTheWay = errors.New("its client has left it, and its requests held up a newer connection")
 
 func (o *order) join(c *conn) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	for _, m := range o.members {
-		m.standing.replaced = m.standing.replaced || m.lastActive.Load() != 0
-	}
 	o.joined++
+	for _, m := range o.members {
+		if m.standing.replacedFrom == 0 && m.lastActive.Load() != 0 {
+			m.standing.replacedFrom = o.joined
+		}
+	}
 	c.standing = standing{number: o.joined, rivalsAbove: o.joined}
 	o.members = append(o.members, c)
 }
@@ -74,13 +95,13 @@ func (o *order) leave(c *conn) bool {
 
 // fallBehind is called when the server stops hearing from c, or stops listening to it. The
 // client may give it up unseen and go on with a connection that it already has, as Linux
-// does after a time-out, so every other member becomes a rival.
-func (c *conn) fallBehind() {
+// does after a time-out, so every other member becomes a rival, which calls for that pause.
+func (c *conn) fallBehind(pause time.Duration) {
 	if o := c.order; o != nil {
 		o.mu.Lock()
 		defer o.mu.Unlock()
 		if c.standing.proved == 0 || now()-c.standing.proved > provedTime {
-			c.standing.rivalsAbove = 0
+			c.standing.behind = max(c.standing.behind, pause)
 		}
 	}
 }
@@ -102,20 +123,23 @@ func (c *conn) tryWrite(p []byte, off int64) bool {
 
 // begin gives a change its place, and returns the ID that apply needs. Other connections
 // may wait for the change from then on, so the caller must not wait for its client until
-// it is applied. The input has unreadBytes more of the change's request.
-func (c *conn) begin(s span, unreadBytes int64) (id uint64, err error) {
+// it is applied.
+func (c *conn) begin(s span) (id uint64, err error) {
 	o, standing := c.order, &c.standing
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if standing.contested.overlaps(s) {
-		joined, replaced := o.joined, standing.replaced
+	// A proof does not cover a member that joins during it. That can call for a second, but
+	// no more, or a series of short connections would hold a living client up for ever.
+	for proofs := 0; proofs < 2 && standing.contested.overlaps(s); proofs++ {
+		// A client is likelier to have given up on a server that is slow, and minds the pause less.
+		pause := max(standing.pause, min(time.Duration(c.lastWork.Load()), quietTime))
+		standing.rivalsAbove, standing.behind, standing.contested, standing.pause = o.joined, 0, nil, 0
+		standing.proved = now()
 		o.mu.Unlock()
-		err = c.prove(unreadBytes, replaced)
+		err = c.prove(pause)
 		if o.mu.Lock(); err != nil {
 			return 0, err
 		}
-		standing.rivalsAbove, standing.contested, standing.proved = joined, nil, now()
-		standing.replaced = o.joined > joined
 	}
 	return o.add(c, s), nil
 }
@@ -136,26 +160,38 @@ func (c *conn) apply(id uint64, s span, do func() error) error {
 			earlier.done = make(chan struct{})
 		}
 		done, other := earlier.done, earlier.conn
-		replaced := other.standing.replaced && other.standing.number < c.standing.number
 		o.mu.Unlock()
 		select {
 		case <-done:
 		case <-c.alive.Done():
-		case <-time.After(c.server.stallTimeout / 2):
-			// The server cannot see whether a connection that it does not read has ended.
-			if replaced && (other.blocked.Load() || other.leaving.Load()) {
-				other.fail(errInTheWay)
-			}
+		case <-time.After(c.server.patience):
+			o.doubt(other, c)
 		}
 	}
 	return c.alive.Err()
 }
 
+// doubt is called when old has long held up a change of c. If c may be its replacement, old is
+// cut off if it has ended. Its end cannot be seen behind a full queue, so it is then looked for.
+func (o *order) doubt(old, c *conn) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	switch interrupt := old.blocked.Load(); {
+	case !old.standing.replacedBy(c.standing.number):
+	case old.leaving.Load():
+		old.fail(errInTheWay)
+	case interrupt != nil && c.standing.number > old.standing.doubtedUpTo:
+		old.standing.doubtedUpTo = o.joined
+		(*interrupt)()
+	}
+}
+
 // add returns the ID of a new running change. The caller holds mu.
 func (o *order) add(c *conn, s span) uint64 {
 	for _, m := range o.members {
-		if m != c && c.standing.number > m.standing.rivalsAbove {
+		if pause := m.standing.pauseFor(c.standing.number); m != c && pause > 0 {
 			m.standing.contested.add(s)
+			m.standing.pause = max(m.standing.pause, pause)
 		}
 	}
 	o.begun++

@@ -290,7 +290,7 @@ func TestChangesBehindAFullQueueDoNotLandOnAnOlderConnectionsWrite(t *testing.T)
 	f.slow.Store(true)
 	f.beforeRead.Store(new(func() error { <-gate; return nil }))
 	f.send(given, slices.Concat(bytes.Repeat(req{Command: cmdRead, Length: 1}.Encode(), maxRequests+1), oldWrite.Encode(), disconnect.Encode()))
-	f.awaitConn("the queue to fill", func(c *conn) bool { return c.blocked.Load() })
+	f.awaitConn("the queue to fill", isBlocked)
 	f.do(c, newWrite)
 	release()
 	f.closed(given)
@@ -298,7 +298,7 @@ func TestChangesBehindAFullQueueDoNotLandOnAnOlderConnectionsWrite(t *testing.T)
 }
 
 func TestAnEndedConnectionThatHoldsUpANewOneIsCutOff(t *testing.T) {
-	f := start(t, 2*time.Second)
+	f := start(t, time.Minute, func(s *Server) { s.patience = 10 * time.Millisecond })
 	old := f.dial(false)
 	release := sync.OnceFunc(f.blockWrite(old, oldWrite))
 	defer release()
@@ -316,22 +316,123 @@ func TestAnEndedConnectionThatHoldsUpANewOneIsCutOff(t *testing.T) {
 	f.expect(c, "new")
 }
 
-func TestAConnectionWhoseEndCannotBeSeenIsCutOffWhenItHoldsUpAChange(t *testing.T) {
-	f := start(t, 2*time.Second)
-	old, gate := f.dial(false), make(chan struct{})
-	release := sync.OnceFunc(func() { close(gate) })
-	defer release()
+func TestAFullConnectionThatHoldsUpAChangeIsCutOffOnlyIfItHasEnded(t *testing.T) {
+	large := req{Command: cmdWrite, Offset: x, Data: bytes.Repeat([]byte("o"), maxPayloadBytes)}
+	for _, test := range []struct {
+		name  string
+		write req
+		count int
+		ended bool
+	}{{"ended", oldWrite, maxRequests + 1, true}, {"alive", oldWrite, maxRequests + 1, false}, {"alive within a write", large, 3, false}} {
+		t.Run(test.name, func(t *testing.T) {
+			t.Parallel()
+			f := start(t, time.Minute, func(s *Server) { s.patience = 10 * time.Millisecond })
+			old, gate := f.dial(false), make(chan struct{})
+			release := sync.OnceFunc(func() { close(gate) })
+			defer release()
+			f.slow.Store(true)
+			f.beforeWrite.Store(new(func() error { <-gate; return nil }))
+			requests := bytes.Repeat(test.write.Encode(), test.count)
+			if test.ended {
+				requests = append(requests, disconnect.Encode()...)
+			}
+			go func() { _, _ = old.Write(requests) }() // a failure shows in the replies
+			f.awaitConn("the queue to fill", isBlocked)
+			c := f.dial(false)
+			f.send(c, newWrite.Encode())
+			if test.ended {
+				f.closed(old)
+				release()
+				f.succeed(c, 1)
+				f.awaitConnections(1)
+				f.expect(c, "new")
+				return
+			}
+			f.await("the server to look for the end", func() bool { return f.standingOf(old).doubtedUpTo > 0 })
+			release()
+			f.succeed(old, test.count)
+			f.succeed(c, 1)
+		})
+	}
+}
+
+func isBlocked(c *conn) bool { return c.blocked.Load() != nil }
+
+func (f fixture) standingOf(client net.Conn) (s standing) {
+	f.awaitConn("the connection", func(c *conn) bool {
+		if c.client != client.LocalAddr().String() {
+			return false
+		}
+		c.order.mu.Lock()
+		defer c.order.mu.Unlock()
+		s = c.standing
+		return true
+	})
+	return s
+}
+
+func TestThePauseIsNoLongerThanTheDoubtCallsFor(t *testing.T) {
+	f := start(t, time.Minute)
+	first, second := f.dial(false), f.dial(false)
+	expect := func(c net.Conn, when string, want time.Duration) {
+		t.Helper()
+		if got := f.standingOf(c).pause; got != want {
+			t.Errorf("%s the pause is %v, want %v", when, got, want)
+		}
+	}
+	f.do(first, oldWrite)
+	f.expect(f.dial(false), "old")
+	f.do(second, newWrite)
+	expect(first, "after a visitor that only read", quietTime)
+
+	gate := make(chan struct{})
 	f.slow.Store(true)
-	f.beforeWrite.Store(new(func() error { <-gate; return nil }))
-	f.send(old, bytes.Repeat(oldWrite.Encode(), maxRequests+1))
-	f.awaitConn("the queue to fill", func(c *conn) bool { return c.blocked.Load() })
+	f.beforeRead.Store(new(func() error { <-gate; return nil }))
+	f.send(second, bytes.Repeat(req{Command: cmdRead, Length: 1}.Encode(), maxRequests+1))
+	f.awaitConn("the queue to fill", isBlocked)
+	f.do(first, oldWrite)
+	expect(second, "with a full queue", briefQuietTime)
+	close(gate)
+
+	f.do(f.dial(false), newWrite)
+	expect(first, "after a later connection's write", replacedQuietTime)
+}
+
+func TestAProofDoesNotCoverAConnectionThatJoinsMeanwhile(t *testing.T) {
+	f := start(t, time.Minute)
+	old := f.dial(false)
+	f.do(f.dial(false), req{Command: cmdWrite, Data: []byte("contested")})
+	// The proof waits for the last byte.
+	requests := append(req{Command: cmdWrite, Data: []byte("a")}.Encode(), oldWrite.Encode()...)
+	f.send(old, requests[:len(requests)-1])
+	f.awaitStall(0)
 	c := f.dial(false)
-	f.send(c, newWrite.Encode())
+	f.do(c, newWrite)
+	f.send(old, requests[len(requests)-1:])
+	f.succeed(old, 1)
+	f.send(old, disconnect.Encode())
 	f.closed(old)
-	release()
-	f.succeed(c, 1)
-	f.awaitConnections(1)
 	f.expect(c, "new")
+}
+
+func TestALivingClientNeedsNoTemporaryFileWhileThereIsMemory(t *testing.T) {
+	t.Setenv("TMPDIR", filepath.Join(t.TempDir(), "missing"))
+	f := start(t, time.Minute)
+	earlier, c := f.dial(false), f.dial(false)
+	f.do(c, newWrite)
+	f.send(earlier, append(oldWrite.Encode(), filler(36)...))
+	f.succeed(earlier, 37)
+	f.expect(c, "old")
+}
+
+func TestWithoutProxiesNothingIsReadAhead(t *testing.T) {
+	f := start(t, time.Minute, (*Server).AssumeNoProxies)
+	dial := f.dialer("unix")
+	earlier, c := dial(), dial()
+	f.do(c, newWrite)
+	f.send(earlier, append(oldWrite.Encode(), oldWrite.Encode()[:1]...)) // a proof would wait for the rest
+	f.succeed(earlier, 1)
+	f.expect(c, "old")
 }
 
 func TestSpansHoldAllThatWasAdded(t *testing.T) {

@@ -8,7 +8,7 @@ var errCrowded = errors.New("the shared buffers are taken")
 
 // inPieces calls do with a buffer for each piece of a request, until it fails.
 func (c *conn) inPieces(r *request, do func(p []byte, off int64) error) error {
-	c.fallBehind() // no request is read meanwhile
+	c.fallBehind(briefQuietTime) // no request is read meanwhile
 	b, err := c.borrow(ownBytes)
 	defer c.giveBack(b)
 	for off, end := r.offset, r.length+r.offset; off != end && err == nil; {
@@ -26,7 +26,7 @@ func (c *conn) writeInPieces(r *request) error {
 			return err
 		}
 		piece := span{off, off + int64(len(p))}
-		id, err := c.begin(piece, r.span().end-piece.end)
+		id, err := c.begin(piece)
 		if err == nil {
 			failure = c.apply(id, piece, func() error {
 				_, err := c.device.WriteAt(p, off)

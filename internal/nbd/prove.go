@@ -15,7 +15,9 @@ import (
 
 const (
 	// A client is waiting for its replies once it has sent nothing for quietTime, or for
-	// replacedQuietTime if there is reason to think that it has reconnected.
+	// replacedQuietTime if there is reason to think that it has reconnected. If all that
+	// is against it is a full queue, which is usual for a busy client, briefQuietTime will do.
+	briefQuietTime    = 10 * time.Millisecond
 	quietTime         = 250 * time.Millisecond
 	replacedQuietTime = time.Second
 	// So is one whose shorter pauses between requests add up to maxPauses of those.
@@ -25,19 +27,22 @@ const (
 	maxBacklogBytes = 256 << 20
 )
 
-var errSuperseded = errors.New("its client has left it, and it still had changes to what another connection has changed since")
+var errSuperseded = errors.New("its client has left it, and its changes conflict with those of another connection")
 
 // prove returns nil if the connection's client is still there. NBD has no way to ask, so it
 // reads ahead and serves nothing. What a client has left behind runs into the end of the
 // stream or a disconnect request, while a living client stops and waits for its replies.
-// What was read is served afterwards. The input starts with unreadBytes of a payload.
-func (c *conn) prove(unreadBytes int64, replaced bool) error {
+// What was read is served afterwards. If the proof fails, so does the connection.
+func (c *conn) prove(quiet time.Duration) (err error) {
+	defer func() {
+		if err != nil {
+			c.fail(err)
+		}
+	}()
 	if c.flush(); c.socket.hungUp() {
 		return errSuperseded
-	}
-	quiet := quietTime
-	if replaced {
-		quiet = replacedQuietTime
+	} else if c.server.noProxies && c.socket.local {
+		return nil
 	}
 	quiet += 2 * tcpwatch.RoundTrip(c.socket.fd)
 
@@ -45,14 +50,14 @@ func (c *conn) prove(unreadBytes int64, replaced bool) error {
 	c.backlog = ahead
 	defer old.release()
 	stream := io.MultiReader(bytes.NewReader(c.input[c.next:]), io.TeeReader(io.MultiReader(old, c.in), ahead))
-	err := c.awaitQuiet(bufio.NewReaderSize(stream, smallBytes), unreadBytes, quiet)
+	err = c.awaitQuiet(bufio.NewReaderSize(stream, smallBytes), c.unreadBytes, quiet)
 	if err = cmp.Or(ahead.err, err); err == nil {
 		_, err = io.Copy(ahead, old)
 	}
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		return errSuperseded
 	} else if err != nil {
-		return fmt.Errorf("read ahead of a change to what another connection has changed: %w", err)
+		return fmt.Errorf("read ahead to see whether the client is still there: %w", err)
 	}
 	return nil
 }

@@ -26,8 +26,10 @@ import (
 
 const (
 	maxConnections = 2048
-	// defaultStallTimeout bounds a handshake. Half of it is for earlier connections to end.
+	// defaultStallTimeout bounds a handshake.
 	defaultStallTimeout = 30 * time.Second
+	// defaultPatience is how long a connection that may have ended can hold up a newer one.
+	defaultPatience = defaultStallTimeout / 2
 	// defaultHoardTimeout is how long a stalled client keeps shared memory that others need.
 	defaultHoardTimeout = 10 * time.Minute
 	acceptPause         = 100 * time.Millisecond
@@ -79,7 +81,9 @@ type Server struct {
 	logger        *slog.Logger
 	tls           *tls.Config // nil without TLS
 	stallTimeout  time.Duration
+	patience      time.Duration
 	hoardTimeout  time.Duration
+	noProxies     bool
 	checkInterval time.Duration       // how often each client is looked at
 	budget        *semaphore.Weighted // payload bytes in flight
 	lastCrowded   atomic.Int64        // when budget last fell short
@@ -98,7 +102,7 @@ func NewServer(exports Exports, logger *slog.Logger) *Server {
 	s := &Server{
 		exports: exports, logger: cmp.Or(logger, slog.Default()), stallTimeout: defaultStallTimeout,
 		budget: semaphore.NewWeighted(maxServerBytes), conns: map[*conn]string{}, orders: map[string]*order{},
-		hoardTimeout: defaultHoardTimeout, checkInterval: tcpwatch.Interval,
+		patience: defaultPatience, hoardTimeout: defaultHoardTimeout, checkInterval: tcpwatch.Interval,
 	}
 	s.lastCrowded.Store(int64(-defaultHoardTimeout))
 	s.stopping, s.stop = context.WithCancel(context.Background())
@@ -110,6 +114,11 @@ func NewServer(exports Exports, logger *slog.Logger) *Server {
 func (s *Server) LimitPayloads(sizeBytes int64) {
 	s.budget = semaphore.NewWeighted(min(sizeBytes, maxServerBytes))
 }
+
+// AssumeNoProxies tells the server that whoever connects to a Unix socket is the client itself.
+// The end of such a connection shows at once, so it is never paused to prove that it is alive.
+// It is to be called before Serve.
+func (s *Server) AssumeNoProxies() { s.noProxies = true }
 
 // Serve accepts connections until Shutdown, which closes l.
 func (s *Server) Serve(l net.Listener) error {
@@ -170,7 +179,7 @@ func (s *Server) join(c *conn, export string, writable bool) {
 		}
 	}
 	s.mu.Unlock()
-	patience, cancel := context.WithTimeout(s.stopping, s.stallTimeout/2)
+	patience, cancel := context.WithTimeout(s.stopping, s.patience)
 	defer cancel()
 	for _, other := range gone {
 		select {

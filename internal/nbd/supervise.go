@@ -72,8 +72,10 @@ func (c *conn) checkClient(monitor *tcpwatch.Monitor) error {
 		return errVanished
 	case stall >= c.server.hoardTimeout && crowded && c.sharedHeld.Load() > 0:
 		return fmt.Errorf("the client has been stalled for %v with memory that others need", stall.Round(time.Second))
-	case silence > 0 || stall >= c.server.checkInterval || c.blocked.Load():
-		c.fallBehind()
+	case silence > 0 || stall >= c.server.checkInterval:
+		c.fallBehind(quietTime)
+	case c.blocked.Load() != nil:
+		c.fallBehind(briefQuietTime)
 	}
 	return nil
 }

@@ -67,7 +67,7 @@ func TestAResetIsSeenBehindAFullQueue(t *testing.T) {
 	f.slow.Store(true)
 	f.beforeRead.Store(new(func() error { <-gate; return nil }))
 	f.send(c, bytes.Repeat(req{Command: cmdRead, Length: 1}.Encode(), maxRequests+1))
-	f.awaitConn("the queue to fill", func(c *conn) bool { return c.blocked.Load() })
+	f.awaitConn("the queue to fill", isBlocked)
 	f.must(errors.Join(c.Conn.(*net.TCPConn).SetLinger(0), c.Close()))
 	f.await("the device to be closed", func() bool { return f.open.Load() == 0 })
 }

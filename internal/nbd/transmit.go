@@ -97,7 +97,7 @@ func (c *conn) takeLarge(p []byte) error {
 	if _, err := io.ReadFull(c, p[n:]); err != nil {
 		return fmt.Errorf("read a payload: %w", err)
 	}
-	c.socket.expecting = false
+	c.socket.expecting, c.unreadBytes = false, c.unreadBytes-int64(len(p))
 	return nil
 }
 
@@ -155,11 +155,14 @@ func (c *conn) write(r *request) (err error) {
 	var b *buffer
 	if r.length <= smallBytes {
 		payload, err = c.take(int(r.length))
-	} else if b, err = c.borrow(int(r.length)); err == nil {
-		payload = b.payload()
-		err = c.takeLarge(payload)
-	} else if errors.Is(err, errCrowded) {
-		return c.writeInPieces(r)
+	} else {
+		c.unreadBytes = r.length
+		if b, err = c.borrow(int(r.length)); err == nil {
+			payload = b.payload()
+			err = c.takeLarge(payload)
+		} else if errors.Is(err, errCrowded) {
+			return c.writeInPieces(r)
+		}
 	}
 	if err != nil {
 		c.giveBack(b)

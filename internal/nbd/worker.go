@@ -1,5 +1,7 @@
 package nbd
 
+import "time"
+
 var zeros [1 << 20]byte
 
 // handOff gives a request that may wait, and its buffer, to a goroutine. If
@@ -12,7 +14,7 @@ func (c *conn) handOff(r request, b *buffer, onlyCommit bool) error {
 	var id uint64 // of the change, if it is one
 	if r.changes() && !onlyCommit {
 		var err error
-		if id, err = c.begin(r.span(), 0); err != nil {
+		if id, err = c.begin(r.span()); err != nil {
 			c.requests.Release(1)
 			c.giveBack(b)
 			return err
@@ -20,7 +22,7 @@ func (c *conn) handOff(r request, b *buffer, onlyCommit bool) error {
 	}
 	c.working.Add(1)
 	c.workers.Go(func() {
-		defer c.finishWork()
+		defer c.finishWork(now())
 		defer c.giveBack(b)
 		switch {
 		case id != 0:
@@ -35,8 +37,10 @@ func (c *conn) handOff(r request, b *buffer, onlyCommit bool) error {
 	return nil
 }
 
-func (c *conn) finishWork() {
-	c.lastActive.Store(int64(now()))
+func (c *conn) finishWork(start time.Duration) {
+	end := now()
+	c.lastActive.Store(int64(end))
+	c.lastWork.Store(int64(end - start))
 	c.requests.Release(1)
 	c.working.Add(-1)
 }
