@@ -51,11 +51,12 @@ func (e *entry) setLimits(limits Limits) {
 	}
 }
 
-// tryWithin calls try if a request of n bytes may go now, and counts it if that succeeds.
+// tryWithin calls try if a request of n bytes may go now and none is waiting, and counts it
+// if that succeeds.
 func (t *throttle) tryWithin(n int, try func() bool) bool {
 	now := time.Now()
 	has := func(l *rate.Limiter, n int) bool { return l.Limit() == rate.Inf || l.TokensAt(now) >= float64(n) }
-	if !has(t.requests, 1) || !has(t.bytes, n) || !try() {
+	if len(t.front) > 0 || !has(t.requests, 1) || !has(t.bytes, n) || !try() {
 		return false
 	}
 	t.requests.ReserveN(now, 1)

@@ -34,3 +34,16 @@ func TestTheWaitingWritesOfAClosedHandleDelayNobody(t *testing.T) {
 		}
 	})
 }
+
+func TestNoRequestPassesThoseThatWaitForTheLimits(t *testing.T) {
+	var e entry
+	e.setLimits(Limits{IOPS: 1000})
+	limits, try := e.throttle.Load(), func() bool { return true }
+	limits.front <- struct{}{}
+	if limits.tryWithin(1, try) {
+		t.Error("a request went ahead of one that waits")
+	}
+	if <-limits.front; !limits.tryWithin(1, try) {
+		t.Error("a request within the limits has to wait")
+	}
+}
