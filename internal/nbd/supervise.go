@@ -100,10 +100,11 @@ func (c *conn) awaitIdle() {
 // explain returns what to tell the client of a request's failure. If that is the end of the
 // device or of the connection, the client must not take it for a fault of the disk.
 func (c *conn) explain(failure error) error {
-	select {
-	case <-c.alive.Done():
+	if c.alive.Err() != nil { // which closes the device too
 		c.socket.shutdown()
 		return failure
+	}
+	select {
 	case <-c.device.Done():
 		c.retired.CompareAndSwap(nil, &errDeviceEnded)
 	default:

@@ -103,3 +103,17 @@ func TestRequestOnAnEndedDeviceIsNoFaultOfTheDisk(t *testing.T) {
 		}
 	}
 }
+
+// The device closes with its connection, which must not pass for the cause.
+func TestAnEndedConnectionKeepsItsCause(t *testing.T) {
+	device := &memory{done: make(chan struct{})}
+	close(device.done)
+	c := &conn{device: device, socket: &socket{closed: true}}
+	c.alive, c.kill = context.WithCancelCause(t.Context())
+	c.kill(errVanished)
+	for range 64 {
+		if err := c.explain(io.ErrClosedPipe); !errors.Is(err, io.ErrClosedPipe) || c.retired.Load() != nil {
+			t.Fatalf("the end is explained as %v", err)
+		}
+	}
+}
