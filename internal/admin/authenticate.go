@@ -47,7 +47,7 @@ func (a *api) identify(r *http.Request) (caller, error) {
 
 // isOwnPageBehindProxy is for a browser that names only its page's origin, which a proxy
 // may have made differ from the Host header. A page of another site cannot set the
-// proxy's headers itself, because the browser would first ask this server for leave.
+// proxy's headers itself: that takes a CORS preflight, which this server never approves.
 func isOwnPageBehindProxy(r *http.Request) bool {
 	origin, err := url.Parse(r.Header.Get("Origin"))
 	return err == nil && origin.Host != "" && r.Header.Get("Sec-Fetch-Site") == "" &&

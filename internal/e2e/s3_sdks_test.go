@@ -66,7 +66,7 @@ func tlsProxy(t *testing.T, target string, adjust func(*httputil.ProxyRequest)) 
 }
 
 func TestS3BehindATLSProxy(t *testing.T) {
-	s := join(t, t.TempDir())
+	s := join(t, t.TempDir(), "--s3-domain", "varve.test")
 	s.varve("bucket", "create", "tools")
 	for name, adjust := range map[string]func(*httputil.ProxyRequest){
 		"that keeps the Host": func(p *httputil.ProxyRequest) { p.Out.Host = p.In.Host },

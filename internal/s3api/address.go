@@ -32,7 +32,7 @@ func hostName(hostPort string) string {
 	if host, _, err := net.SplitHostPort(hostPort); err == nil {
 		hostPort = host
 	}
-	return strings.TrimSuffix(strings.ToLower(hostPort), ".")
+	return strings.TrimSuffix(strings.ToLower(strings.Trim(hostPort, "[]")), ".")
 }
 
 // hostBucket gives the bucket that a Host header names, if it names one.
@@ -75,6 +75,13 @@ func (r *request) addressesAlike(host string) bool {
 	theirs, _ := hostBucket(host, r.Domains)
 	ours, _ := hostBucket(r.in.Host, r.Domains)
 	return theirs == ours
+}
+
+// isOwnHost reports whether host, whatever its port, is the one that the request
+// arrived for or belongs to one of the server's domains.
+func (r *request) isOwnHost(host string) bool {
+	_, namesBucket := hostBucket(host, r.Domains)
+	return namesBucket || slices.Contains(r.Domains, hostName(host)) || hostName(host) == hostName(r.in.Host)
 }
 
 // location is the URL of what the request names, as the client would write it.

@@ -129,7 +129,7 @@ func TestPresignedURLs(t *testing.T) {
 }
 
 func TestSignaturesBehindAProxy(t *testing.T) {
-	f := start(t)
+	f := startWith(t, setup{Config: Config{Domains: []string{"s3.test"}}})
 	f.createBucket("other")
 	u := f.begin("k", "", "")
 	list := "<CompleteMultipartUpload><Part><PartNumber>1</PartNumber><ETag>" + *u.part(1, "").ETag + "</ETag></Part></CompleteMultipartUpload>"
@@ -149,6 +149,9 @@ func TestSignaturesBehindAProxy(t *testing.T) {
 		{"s3.test", "s3.test", "/box/k", []string{"X-Forwarded-Proto: javascript", "X-Forwarded-Host: a/b"}, ">http://s3.test/box/k<"},
 		{"s3.test", "inner:1", "/box/k", nil, "A proxy must pass the Host header"},
 		{"s3.test:8443", "s3.test", "/box/k", nil, "A proxy must pass the Host header"},
+		{"files.test:8443", "files.test", "/box/k", []string{"X-Forwarded-Port: 8443"}, ">http://files.test:8443/box/k<"},
+		{"staging.test", "s3.test", "/box/k", []string{"X-Forwarded-Host: staging.test"}, "--s3-domain staging.test"},
+		{"staging.test", "s3.test", "/box/k", []string{"Forwarded: host=staging.test"}, "--s3-domain staging.test"},
 		{"other.localhost", "box.localhost", "/k", []string{"X-Forwarded-Host: other.localhost"}, "does not name the same bucket"},
 		{"box.localhost", "inner:1", "/k", []string{"X-Forwarded-Host: box.localhost"}, "does not name the same bucket"},
 	} {
@@ -168,16 +171,19 @@ func TestSignaturesBehindAProxy(t *testing.T) {
 	equal(t, strings.Contains(f.send(r).body, "was signed but did not arrive"), true)
 }
 
+// signV2 gives the query of a URL that ann has presigned with version 2. Any x-amz-
+// headers precede the resource, each on a line.
+func signV2(method, resource string, validFor time.Duration) string {
+	expires := time.Now().Add(validFor).Unix()
+	mac := hmac.New(sha1.New, []byte("ann-secret"))
+	_, _ = fmt.Fprintf(mac, "%s\n\n\n%d\n%s", method, expires, resource) // a hash cannot fail
+	return fmt.Sprintf("?AWSAccessKeyId=ann&Expires=%d&Signature=%s", expires, url.QueryEscape(base64.StdEncoding.EncodeToString(mac.Sum(nil))))
+}
+
 func TestURLsPresignedWithVersion2(t *testing.T) {
 	f := start(t)
-	signed := func(method, resource string, validFor time.Duration) string {
-		expires := time.Now().Add(validFor).Unix()
-		mac := hmac.New(sha1.New, []byte("ann-secret"))
-		_, _ = fmt.Fprintf(mac, "%s\n\n\n%d\n%s", method, expires, resource) // a hash cannot fail
-		return fmt.Sprintf("?AWSAccessKeyId=ann&Expires=%d&Signature=%s", expires, url.QueryEscape(base64.StdEncoding.EncodeToString(mac.Sum(nil))))
-	}
 	try := func(line string, headers ...string) string { return f.send(f.request("", line, "", headers...)).code }
-	put, get := signed("PUT", "/box/a%20b", time.Hour), signed("GET", "/box/a%20b", time.Hour)
+	put, get := signV2("PUT", "/box/a%20b", time.Hour), signV2("GET", "/box/a%20b", time.Hour)
 	equal(t, try("PUT /box/a%20b"+put), "OK")
 	equal(t, try("GET /box/a%20b"+get), "OK")
 	equal(t, try("GET /box/a%20b"+put), "SignatureDoesNotMatch")
@@ -186,10 +192,10 @@ func TestURLsPresignedWithVersion2(t *testing.T) {
 	equal(t, try("GET /box/a%20b"+get+"&attributes"), "SignatureDoesNotMatch")
 	equal(t, try("PUT /box/a%20b"+put+"&x-amz-acl=public-read"), "SignatureDoesNotMatch")
 	equal(t, try("PUT /box/a%20b"+put, "X-Amz-Acl: public-read"), "SignatureDoesNotMatch")
-	equal(t, try("GET /box/a%20b"+signed("GET", "/box/a%20b", -time.Minute)), "AccessDenied")
-	equal(t, try("GET /box/a%20b"+signed("GET", "/box/a%20b", 365*24*time.Hour)), "OK")
+	equal(t, try("GET /box/a%20b"+signV2("GET", "/box/a%20b", -time.Minute)), "AccessDenied")
+	equal(t, try("GET /box/a%20b"+signV2("GET", "/box/a%20b", 365*24*time.Hour)), "OK")
 	equal(t, try("GET /box/a%20b"+get+"&utm_source=mail", "X-Amz-Cf-Id: 1", "X-Amz-User-Agent: browser"), "OK")
-	list := signed("GET", "/box/", time.Hour)
+	list := signV2("GET", "/box/", time.Hour)
 	equal(t, try("GET /box"+list+"&list-type=2&prefix=a"), "OK")
 	equal(t, try("GET /box"+list+"&versions"), "SignatureDoesNotMatch")
 	equal(t, try("GET /box/a%20b"+list), "SignatureDoesNotMatch")
@@ -202,7 +208,30 @@ func TestURLsPresignedWithVersion2(t *testing.T) {
 	equal(t, f.head("a b").ContentDisposition, nil)
 	equal(t, try("PUT /box/a%20b"+put+"&If-None-Match=*"), "PreconditionFailed")
 
-	versioned := signed("GET", "/box/a%20b?response-content-type=x&versionId=null", time.Hour)
+	versioned := signV2("GET", "/box/a%20b?response-content-type=x&versionId=null", time.Hour)
 	equal(t, try("GET /box/a%20b"+versioned+"&response-content-type=x&versionId=null"), "OK")
 	equal(t, try("GET /box/a%20b"+versioned+"&response-content-type=x%26versionId%3Dnull"), "SignatureDoesNotMatch")
+}
+
+func TestWhatVersion2SignsCannotBeTakenAway(t *testing.T) {
+	f := start(t)
+	f.put("k", "old")
+	try := func(line, body string) string { return f.send(f.request("", line, body)).code }
+
+	put := "PUT /box/k" + signV2("PUT", "x-amz-checksum-crc32:NhCmhg==\nx-amz-sdk-checksum-algorithm:CRC32\n/box/k", time.Hour) +
+		"&x-amz-sdk-checksum-algorithm=CRC32&x-amz-checksum-crc32=NhCmhg%3D%3D"
+	equal(t, try(put, "hello"), "OK")
+	equal(t, try(put, "other"), "BadDigest")
+	for range 100 { // the server meets the two spellings in a random order
+		try(put+"&X-Amz-Checksum-Crc32=AAAAAA%3D%3D", "other")
+	}
+	equal(t, f.get("k"), "hello")
+
+	get := "GET /box/k" + signV2("GET", "/box/k?response-cache-control=a&response-content-disposition=attachment", time.Hour)
+	equal(t, try(get+"&response-cache-control=a&response-content-disposition=attachment", ""), "OK")
+	equal(t, try(get+"&response-cache-control=a%26response-content-disposition%3Dattachment", ""), "SignatureDoesNotMatch")
+
+	attributes := "GET /box/k" + signV2("GET", "x-amz-object-attributes:ETag\n/box/k", time.Hour) + "&x-amz-object-attributes=ETag"
+	equal(t, try(attributes+"&attributes", ""), "OK")
+	equal(t, try(attributes, ""), "SignatureDoesNotMatch")
 }

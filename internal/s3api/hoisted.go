@@ -53,7 +53,7 @@ func (r *request) adoptHoisted() error {
 	r.headers = maps.Clone(r.headers)
 	for name, values := range r.hoisted {
 		value := values[0]
-		if !r.adopts(name, value) {
+		if !r.adopts(name, values) {
 			continue
 		}
 		if !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
@@ -72,11 +72,12 @@ func (r *request) adoptHoisted() error {
 }
 
 // adopts decides whether one header in the query counts.
-func (r *request) adopts(name, value string) bool {
+func (r *request) adopts(name string, values []string) bool {
 	stored, reads := slices.Contains(contentHeaders, name), isRead(r.in.Method)
 	switch {
 	case isExtension(name):
-		return !r.isChecksumDefault(name, value)
+		// A second value must not hide the one that was signed.
+		return len(values) > 1 || !r.isChecksumDefault(name, values[0])
 	case !r.presigned:
 		// In an ordinary link these may be anybody's parameters, but a write must not
 		// go ahead without a condition or a digest that it was given.

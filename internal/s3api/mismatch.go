@@ -34,12 +34,19 @@ func (r *request) verifyAsSent(s *signatureV4, claimed string, arrived canonical
 		for _, form := range forms {
 			if !s.accepts(claimed, s.requestToSign(form.withHeader("host", host))) {
 				continue
-			} else if r.addressesAlike(host) {
-				return nil
 			}
-			// To go on would apply the signature to a bucket that it was not made for.
-			return s.mismatch(claimed, arrived).because(
-				"The request was signed for the host %q but arrived for %q, which does not name the same bucket: have the proxy pass the Host header on unchanged.", host, r.in.Host)
+			// Any client can claim a host, so a signature that was made for another bucket
+			// or another server must not pass.
+			const moved = "The request was signed for the host %q but arrived for %q"
+			switch {
+			case !r.addressesAlike(host):
+				return s.mismatch(claimed, arrived).because(
+					moved+", which does not name the same bucket: have the proxy pass the Host header on unchanged.", host, r.in.Host)
+			case !r.isOwnHost(host):
+				return s.mismatch(claimed, arrived).because(
+					moved+": have the proxy pass the Host header on unchanged, or serve with --s3-domain %s.", host, r.in.Host, hostName(host))
+			}
+			return nil
 		}
 	}
 	for i, name := range arrived.names {

@@ -39,19 +39,23 @@ var subresources = map[target][]string{
 	onBucket: append(settingNames(), "acl", "delete", "list-type", "location", "session", "tagging", "uploads", "versioning", "versions"),
 }
 
-// writeParams, in lower case, make a write mean something else. They are refused in
-// any spelling by a write that does not take them, so that DELETE ?versionid=X cannot
-// remove the latest version.
+// writeParams make a write mean something else. They are refused in any spelling by a
+// write that does not take them, so that DELETE ?version-id=X cannot remove the latest
+// version.
 var writeParams = func() map[string]bool {
 	names := map[string]bool{}
 	for _, name := range slices.Concat(subresources[onObject], subresources[onBucket], []string{
 		"annotationName", "metadataAnnotationTable", "metadataInventoryTable", "metadataJournalTable",
 		"partNumber", "renameObject", "restore", "select", "versionId",
 	}) {
-		names[strings.ToLower(name)] = true
+		names[plainSpelling(name)] = true
 	}
 	return names
 }()
+
+var withoutSeparators = strings.NewReplacer("-", "", "_", "")
+
+func plainSpelling(name string) string { return withoutSeparators.Replace(strings.ToLower(name)) }
 
 // checkParameters refuses a parameter that may name another operation than op, and
 // one that op would read but that is ambiguous. All others are ignored, as links,
@@ -78,7 +82,7 @@ func (op *operation) mayBeSubresource(name string, values []string) bool {
 	switch {
 	case op.reads():
 		return slices.Contains(subresources[op.target], name)
-	case writeParams[strings.ToLower(name)]:
+	case writeParams[plainSpelling(name)]:
 		return true
 	case hasPrefixFold(name, "x-"), isHoistable(name):
 		return false

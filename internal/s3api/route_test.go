@@ -39,6 +39,7 @@ func TestWhatIsNotBuiltIsNotMistakenForSomethingElse(t *testing.T) {
 		"DELETE /empty?acl", "DELETE /empty?versioning", "DELETE /empty?object-lock", "DELETE /empty?notification",
 		"DELETE /box/k?acl", "DELETE /box/k?uploads", "DELETE /box/k?partNumber=1", "DELETE /box/k?versionid=v1", "DELETE /box/k?uploadId=1&part",
 		"PUT /box/k?partNumber=1", "PUT /box/k?uploadid=1&partnumber=1", "PUT /box/k?versionId=null", "PUT /box/k?acl&tagging",
+		"DELETE /box/k?version-id=v1", "DELETE /box/k?upload_id=v1", "PUT /box/k?upload-id=v1&part-number=1",
 		"GET /box/k?torrent", "GET /box/k?annotation", "GET /box/k?part&uploadId=1", "GET /box?session", "HEAD /box/k?acl",
 		"POST /box", "POST /box/k", "POST /",
 	} {

@@ -29,7 +29,8 @@ type Config struct {
 	Logger *slog.Logger // gets the causes of internal errors; the default is slog's
 
 	// Domains are the host names under which BUCKET.DOMAIN addresses a bucket,
-	// besides localhost. Servers that share a store need the same ones.
+	// besides localhost, and which a proxy may replace in the Host header.
+	// Servers that share a store need the same ones.
 	Domains []string
 	// StallTimeout is how long a client may take to send its headers, or to
 	// move the next piece of a body in either direction. The default is a minute.

@@ -43,17 +43,31 @@ func (r *request) authenticateQueryV2() error {
 		mac.Write([]byte(text))
 		return hmac.Equal([]byte(base64.StdEncoding.EncodeToString(mac.Sum(nil))), []byte(claimed))
 	})
-	// Values are signed unescaped, so one could swallow the next parameter.
-	for _, values := range r.query {
-		matches = matches && !strings.Contains(values[0], "&versionId=")
-	}
-	if !matches {
+	if !matches || r.dropsSignedParameterV2() {
 		return errSignatureMismatch.
 			because("The signature is wrong: check the secret key, and that Content-Type, Content-MD5 and the path are those that were signed.").
 			ofSignature(user.AccessKey, texts[0], claimed)
 	}
 	r.user = user
 	return nil
+}
+
+// dropsSignedParameterV2 recognizes a request that has the same string to sign as another,
+// but lacks one of that request's parameters.
+func (r *request) dropsSignedParameterV2() bool {
+	for _, name := range overrides {
+		// Values are signed unescaped, so one could swallow the next parameter.
+		if value := r.query.Get(name); strings.Contains(value, "&response-") || strings.Contains(value, "&versionId=") {
+			return true
+		}
+	}
+	return r.asksForAttributes() && !r.query.Has("attributes")
+}
+
+// asksForAttributes reports whether the request has the header of GetObjectAttributes.
+// Signers cover that header, but not the parameter that names the operation.
+func (r *request) asksForAttributes() bool {
+	return r.hasHeader(headerAttributes) || len(r.hoisted[headerAttributes]) > 0
 }
 
 // startToSignV2 gives the lines of the string to sign that precede the resource. A signer
@@ -90,8 +104,7 @@ func (r *request) resourcesV2() (resources []string) {
 		paths = []string{"/" + r.bucketName + "/", "/" + r.bucketName}
 	}
 	fewest := signedParamsV2
-	if !r.hasHeader(headerAttributes) && r.hoisted.Get(headerAttributes) == "" {
-		// Only that header, which is signed, shows that the signer meant this operation.
+	if !r.asksForAttributes() {
 		fewest = append(slices.Clip(fewest), "attributes")
 	}
 	for _, signed := range [][]string{fewest, slices.Concat(fewest, subresources[r.target()])} {
@@ -109,7 +122,7 @@ func (r *request) queryToSignV2(signed []string) (text string) {
 			continue
 		}
 		text += separator + name
-		if value := r.query.Get(name); value != "" {
+		if value := r.query.Get(name); value != "" || slices.Contains(overrides, name) {
 			text += "=" + value
 		}
 		separator = "&"

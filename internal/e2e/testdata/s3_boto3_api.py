@@ -50,6 +50,7 @@ for signature in "s3", "s3v4":
     expect(200, b"", follow(signer, "put_object", b"text", headers, **item, ContentType="text/x", Metadata={"a": "b"}))
     assert s3.head_object(**item)["Metadata"] == {"a": "b"}
     expect(200, b"text", follow(signer, "get_object", **item, ResponseContentDisposition="inline; a=b c"))
+    expect(200, b"text", follow(signer, "get_object", **item, ResponseContentType=""))
     expect(200, b"<Grant>", follow(signer, "get_object_acl", **item))
     expect(200, b"<TagSet>", follow(signer, "get_object_tagging", **item))
     headers = {"x-amz-object-attributes": "ObjectSize"}
