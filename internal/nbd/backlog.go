@@ -6,8 +6,12 @@ import (
 	"os"
 )
 
-// maxBacklogChunks of smallBytes each are kept in memory, and more if no file can be made.
-const maxBacklogChunks = 512
+const (
+	// maxBacklogChunks of smallBytes each are kept in memory, and more if no file can be made.
+	maxBacklogChunks = 512
+	// maxBacklogFiles bounds the temporary files of all connections together.
+	maxBacklogFiles = 16
+)
 
 // backlog is input that was read ahead of its turn. It is written, and then read once.
 // It is kept in the server's shared memory, and in a temporary file when it is long or
@@ -44,10 +48,21 @@ func (b *backlog) grow() (err error) {
 	if len(b.chunks) < maxBacklogChunks && b.addChunk() {
 		return nil
 	}
-	if b.file, err = os.CreateTemp("", "varve-nbd-"); err == nil {
+	if err = b.createFile(); err == nil {
 		return os.Remove(b.file.Name())
 	} else if b.addChunk() {
 		return nil
+	}
+	return err
+}
+
+func (b *backlog) createFile() (err error) {
+	files := b.conn.server.backlogFiles
+	if !files.TryAcquire(1) {
+		return errors.New("other connections hold all the temporary files")
+	}
+	if b.file, err = os.CreateTemp("", "varve-nbd-"); err != nil {
+		files.Release(1)
 	}
 	return err
 }
@@ -87,6 +102,7 @@ func (b *backlog) release() {
 	b.conn.unshare(int64(len(b.chunks)) * smallBytes)
 	if b.file != nil {
 		_ = b.file.Close() // its content is of no more use
+		b.conn.server.backlogFiles.Release(1)
 	}
 }
 

@@ -260,6 +260,26 @@ func TestABacklogThatCannotBeKeptEndsTheConnection(t *testing.T) {
 	f.expect(c, "new")
 }
 
+func TestBacklogsShareABoundedNumberOfFiles(t *testing.T) {
+	f := start(t, time.Minute, func(s *Server) { s.backlogFiles.TryAcquire(maxBacklogFiles - 1) })
+	f.crowd()
+	for range 2 { // so the last file comes back after use
+		earlier, c := f.dial(false), f.dial(false)
+		f.do(c, newWrite)
+		f.send(earlier, append(oldWrite.Encode(), filler(2)...))
+		f.succeed(earlier, 3)
+		f.expect(earlier, "old")
+	}
+	if !f.server.backlogFiles.TryAcquire(1) {
+		t.Fatal("the last file is still in use")
+	}
+	earlier, c := f.dial(false), f.dial(false)
+	f.do(c, newWrite)
+	go func() { _, _ = earlier.Write(append(oldWrite.Encode(), filler(2)...)) }() // until it is closed
+	f.closed(earlier)
+	f.expect(c, "new")
+}
+
 func TestAChangeWaitsForAnOverlappingOneInTheDevice(t *testing.T) {
 	for _, parkedIsEarlier := range []bool{true, false} {
 		f := start(t, time.Minute)

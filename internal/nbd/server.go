@@ -86,6 +86,7 @@ type Server struct {
 	noProxies     bool
 	checkInterval time.Duration       // how often each client is looked at
 	budget        *semaphore.Weighted // payload bytes in flight
+	backlogFiles  *semaphore.Weighted // temporary files in use
 	lastCrowded   atomic.Int64        // when budget last fell short
 	stopping      context.Context
 	stop          context.CancelFunc
@@ -101,7 +102,8 @@ type Server struct {
 func NewServer(exports Exports, logger *slog.Logger) *Server {
 	s := &Server{
 		exports: exports, logger: cmp.Or(logger, slog.Default()), stallTimeout: defaultStallTimeout,
-		budget: semaphore.NewWeighted(maxServerBytes), conns: map[*conn]string{}, orders: map[string]*order{},
+		budget: semaphore.NewWeighted(maxServerBytes), backlogFiles: semaphore.NewWeighted(maxBacklogFiles),
+		conns: map[*conn]string{}, orders: map[string]*order{},
 		patience: defaultPatience, hoardTimeout: defaultHoardTimeout, checkInterval: tcpwatch.Interval,
 	}
 	s.lastCrowded.Store(int64(-defaultHoardTimeout))
