@@ -10,11 +10,12 @@ import (
 
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/store"
+	"github.com/varve-storage/varve/internal/testenv"
 )
 
 var (
 	firstSeed = flag.Uint64("seed", 1, "first seed of the random tests")
-	seedCount = flag.Uint64("seeds", 4, "how many seeds each random test runs")
+	seedCount = flag.Uint64("seeds", testenv.Size[uint64](2, 4), "how many seeds each random test runs")
 	crashOdds = flag.Int("crash-odds", 8, "the simulation crashes at one in this many store operations")
 )
 
