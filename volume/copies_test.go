@@ -235,15 +235,22 @@ func TestACrashedStoreOverACopyThatWasTriedOut(t *testing.T) {
 }
 
 func TestCheckingACopyDoesNotMakeItTheNewer(t *testing.T) {
-	live, backup := newSite(t), newSite(t)
-	live.put(1)
-	live.copyTo(backup, copyFile)
-	live.run(func(c *Catalog) { snap(t, c, "v@s") })
-	for range 3 {
-		backup.run(func(c *Catalog) { must(t, errorOf(c.Check(t.Context(), "v", nil))) })
+	for name, ahead := range map[string]time.Duration{"with a right clock": 0, "after the clock was ahead": year} {
+		t.Run(name, func(t *testing.T) {
+			live, backup := newSite(t), newSite(t)
+			live.run(func(c *Catalog) { put(t, c, 1) }, func(s *shared) { s.now = clocktest.Boot(ahead).Now })
+			live.copyTo(backup, copyFile)
+			live.run(func(c *Catalog) { snap(t, c, "v@s") })
+			for range 3 {
+				backup.run(func(c *Catalog) {
+					must(t, errorOf(c.Check(t.Context(), "v", nil)))
+					must(t, c.loaded("v").set.Checkpoint()) // as a scrub does
+				})
+			}
+			live.copyTo(backup, copyFile)
+			backup.run(func(c *Catalog) { holds(t, c, "v@s", fill(1, copiedBytes)) })
+		})
 	}
-	live.copyTo(backup, copyFile)
-	backup.run(func(c *Catalog) { holds(t, c, "v@s", fill(1, copiedBytes)) })
 }
 
 // On another machine, a server records the new boot in the timeline and counts for the quotas.

@@ -39,6 +39,19 @@ func (c candidate) time() int64 {
 	return c.Written
 }
 
+// nextWritten returns the Written of a new manifest. That of a set which has not been edited
+// hardly moves. That of one which has is the time, or else moves by a million times as much, so
+// that an edit outweighs the serving of a copy even if a wrong clock has left last in the future.
+func nextWritten(last int64, edited bool) int64 {
+	switch now := time.Now().UnixNano(); {
+	case !edited && last != 0:
+		return last + 1
+	case now > last:
+		return now
+	}
+	return last + int64(time.Millisecond)
+}
+
 // bookkeeping names the fields of a Meta that a server updates unasked, and that hold
 // nothing of a user's.
 var bookkeeping = []string{"scrubbed", "timeline", "usage", "over_quota"}

@@ -16,7 +16,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/store"
@@ -211,10 +210,7 @@ func (s *Set) writeManifest(wanted uint64) (wrote bool, err error) {
 		return false, nil
 	}
 	changes := s.changes
-	if s.edited || s.manifest.Written == 0 {
-		s.manifest.Written = max(s.manifest.Written, time.Now().UnixNano())
-	}
-	s.manifest.Written++
+	s.manifest.Written = nextWritten(s.manifest.Written, s.edited)
 	s.manifest.Removed = slices.Sorted(maps.Keys(s.debris))
 	payload, err := json.Marshal(s.manifest)
 	s.mu.Unlock()
