@@ -2,6 +2,7 @@ package s3api
 
 import (
 	"net/http"
+	"strings"
 	"testing"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
@@ -13,7 +14,8 @@ func TestWhatIsNotBuiltIsNotMistakenForSomethingElse(t *testing.T) {
 	f.put("k", "old")
 	refused := func(line string, headers ...string) {
 		t.Helper()
-		if got := f.do(line, "", headers...); got.status != http.StatusNotImplemented || got.code != "NotImplemented" && got.body != "" {
+		hasBody := !strings.HasPrefix(line, "HEAD ")
+		if got := f.do(line, "", headers...); got.status != http.StatusNotImplemented || hasBody && got.code != "NotImplemented" {
 			t.Errorf("%s %q: got %d %s", line, headers, got.status, got.code)
 		}
 	}
