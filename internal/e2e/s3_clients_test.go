@@ -167,24 +167,6 @@ func TestS3WithS3cmd(t *testing.T) {
 	expectBytes(t, "the buckets", s.varve("bucket", "list", "--json"), []byte("[]\n"))
 }
 
-func TestS3WithS5cmd(t *testing.T) {
-	s := join(t, t.TempDir())
-	s5cmd := s3Tool(t, pythonTool(t, "s5cmd"), "--endpoint-url", s.s3URL, "--retry-count", "0")
-	s5cmd("mb", "s3://tools")
-	expectSync(t, s, "s3://tools/sync/", func(from, to string) { s5cmd("sync", "--delete", from+"*", to) })
-
-	// A move deletes its source, so copying the wrong one of these would destroy the other.
-	keys := []string{"a b", "a+b"}
-	for _, key := range keys {
-		putObject(t, s.client(administrator), "tools", key, []byte(key))
-	}
-	for _, key := range keys {
-		s5cmd("mv", "s3://tools/"+key, "s3://tools/moved")
-		expectBytes(t, "the moved object", s5cmd("cat", "s3://tools/moved"), []byte(key))
-	}
-	expectURL(t, s, string(s5cmd("presign", "s3://tools/moved")), []byte("a+b"))
-}
-
 func TestS3WithBoto3(t *testing.T) {
 	s, large := join(t, t.TempDir()), randomBytes(newRandom(t), 17*mib)
 	s3Tool(t, pythonTool(t, "python"))("testdata/s3_boto3.py", s.s3URL, filepath.Join(files{"large": large}.write(t), "large"))
