@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/clock/clocktest"
+	"github.com/varve-storage/varve/internal/store/mem"
 )
 
 // useClock has a bucket that has just been opened go by a machine's clock.
@@ -24,10 +25,12 @@ func TestStepsOfTheClockExpireNoUploadEarlyAndKeepNoneForEver(t *testing.T) {
 		for _, ahead := range [][3]time.Duration{{0, step, 0}, {0, step, step}, {step, 0, 0}} {
 			t.Run(fmt.Sprint(ahead), func(t *testing.T) {
 				synctest.Test(t, func(t *testing.T) {
-					_, c, b := fresh(t)
+					s := mem.New(1)
+					options := tiny(s)
+					options.UploadExpiry = expiry
+					b := create(t, open(t, s, options), BucketInfo{Name: "b"})
 					machine := clocktest.Boot(0)
 					useClock(b, machine)
-					c.options.UploadExpiry = expiry
 					time.Sleep(2 * expiry)
 					machine.Set(ahead[0])
 					id, _ := startUpload(t, b, "k", noise(1, 100))
