@@ -83,13 +83,15 @@ func (l *link) try(r nbdclient.Request) (replaced <-chan struct{}, err error) {
 	}
 	mark, conns := l.journal.mark(), l.session.conns
 	conn := conns[l.turn.Add(1)%uint32(len(conns))]
-	err = conn.Do(r)
-	switch {
-	case err != nil || r.Command == nbdclient.Read:
-	case r.Command == nbdclient.Flush:
-		l.durable.advance(conn.Flushed())
-		l.journal.drop(mark)
-	default:
+	if r.Command == nbdclient.Flush {
+		reached, err := conn.Flush()
+		if err == nil {
+			l.durable.advance(reached)
+			l.journal.drop(mark)
+		}
+		return l.replaced, err
+	}
+	if err = conn.Do(r); err == nil && r.Command != nbdclient.Read {
 		l.journal.add(r)
 	}
 	return l.replaced, err

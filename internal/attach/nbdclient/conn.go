@@ -8,7 +8,6 @@ import (
 	"io"
 	"net"
 	"sync"
-	"sync/atomic"
 	"syscall"
 )
 
@@ -57,8 +56,6 @@ type Conn struct {
 	done   chan struct{} // closed once no reply can be written to a caller's buffer
 	cause  error         // set before done is closed
 
-	flushed atomic.Pointer[Position]
-
 	sendMu sync.Mutex // keeps requests whole on the socket
 
 	mu      sync.Mutex // guards the rest
@@ -67,9 +64,8 @@ type Conn struct {
 }
 
 type call struct {
-	into     []byte
-	position bool // into receives a position
-	errno    chan uint32
+	into  []byte
+	errno chan uint32
 }
 
 func newConn(socket net.Conn, h *handshake) *Conn {
@@ -110,16 +106,22 @@ func (r Request) header(cookie uint64) []byte {
 // Do sends a request and waits for its reply. Its error wraps ErrBroken, or is an errno:
 // the server's, or ENOTSUP for a command that it does not offer.
 func (c *Conn) Do(r Request) error {
+	if r.Command == Flush {
+		_, err := c.Flush()
+		return err
+	}
+	return c.exchange(r)
+}
+
+// exchange fills r.Data with what follows the reply, unless r is a write.
+func (c *Conn) exchange(r Request) error {
 	if (r.Command == Flush && c.flags&exportFlush == 0) || (r.Command == Zero && c.flags&exportZeroes == 0) {
 		return syscall.ENOTSUP
 	}
 	pending, message := call{errno: make(chan uint32, 1)}, net.Buffers{nil}
-	switch {
-	case r.Command == Write:
+	if r.Command == Write {
 		message = append(message, r.Data)
-	case r.Command == Flush && len(c.Positions) > 0:
-		pending.into, pending.position = make([]byte, positionBytes), true
-	default:
+	} else {
 		pending.into = r.Data
 	}
 	c.mu.Lock()
@@ -166,9 +168,6 @@ func (c *Conn) receive() error {
 		if errno == 0 {
 			if _, err := io.ReadFull(in, pending.into); err != nil {
 				return err
-			}
-			if pending.position {
-				c.advance(parsePosition(pending.into))
 			}
 		}
 		pending.errno <- errno

@@ -20,12 +20,15 @@ func (e Export) Holds(earlier Position) bool {
 	return slices.ContainsFunc(e.Positions, func(p Position) bool { return p.Term == earlier.Term && p.Seq >= earlier.Seq })
 }
 
-// Flushed returns the position that the latest flush reached, or nil if none is known.
-func (c *Conn) Flushed() *Position { return c.flushed.Load() }
-
-// advance is for the goroutine that receives replies, which may come in any order.
-func (c *Conn) advance(to Position) {
-	if last := c.flushed.Load(); last == nil || to.Seq > last.Seq {
-		c.flushed.Store(&to)
+// Flush is Do for a flush. It returns the position that the export has reached, or nil if
+// the export has none.
+func (c *Conn) Flush() (*Position, error) {
+	r := Request{Command: Flush}
+	if len(c.Positions) > 0 {
+		r.Data = make([]byte, positionBytes)
 	}
+	if err := c.exchange(r); err != nil || r.Data == nil {
+		return nil, err
+	}
+	return new(parsePosition(r.Data)), nil
 }
