@@ -5,11 +5,9 @@ import (
 	"net/http"
 	"sync/atomic"
 	"time"
-)
 
-// passedOnPatience is how many times as long a server that passes an answer on is waited for.
-// It watches the client itself, and while that is slow it reads in bursts that are far apart.
-const passedOnPatience = 10
+	"github.com/varve-storage/varve/internal/tcpwatch"
+)
 
 // stallWriter gives each write its own deadline, which bounds an answer's stalls and not its
 // length. Only a closed connection refuses a deadline.
@@ -20,7 +18,7 @@ type stallWriter struct {
 
 func newStallWriter(w http.ResponseWriter, r *http.Request) stallWriter {
 	if passedOn(r) {
-		return stallWriter{w, passedOnPatience * stallTimeout}
+		return stallWriter{w, tcpwatch.RelayPatience * stallTimeout}
 	}
 	return stallWriter{w, stallTimeout}
 }

@@ -7,6 +7,8 @@ import (
 	"os"
 	"strings"
 	"time"
+
+	"github.com/varve-storage/varve/internal/tcpwatch"
 )
 
 // A client must move this much within each StallTimeout that it is waited for,
@@ -16,10 +18,6 @@ const (
 	writeProgressBytes = 256 << 10
 )
 
-// forwardedPatience is how many times as long a server that passes a reply on is waited for.
-// It watches the client itself, and while that is slow it reads in bursts that are far apart.
-const forwardedPatience = 10
-
 const lingerTimeout = 5 * time.Second
 
 // watchForStalls wraps both bodies. Here and below, a deadline fails to be set
@@ -28,7 +26,7 @@ func (r *request) watchForStalls(w http.ResponseWriter) {
 	control := http.NewResponseController(w)
 	r.out = stallWriter{ResponseWriter: w, control: control, timeout: r.StallTimeout}
 	if r.hasHeader(headerForwarded) {
-		r.out.timeout *= forwardedPatience
+		r.out.timeout *= tcpwatch.RelayPatience
 	}
 	r.body = stallReader{source: r.in.Body, setDeadline: control.SetReadDeadline, timeout: r.StallTimeout}
 	if r.in.ContentLength == 0 {

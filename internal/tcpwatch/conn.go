@@ -13,6 +13,11 @@ import (
 // a trickle cannot hold a connection.
 const progressBytes = 16 << 10
 
+// RelayPatience is how many times as long as a client to wait for a server that passes a reply
+// on. That server watches the client itself, and while that is slow it reads in bursts that
+// are far apart.
+const RelayPatience = 10
+
 // Listener returns a listener whose connections are as those of Dial.
 func Listener(l net.Listener) net.Listener { return listener{l} }
 
