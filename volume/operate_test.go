@@ -202,7 +202,7 @@ func TestReceivingReplacesOnlyWhatALastingSnapshotHas(t *testing.T) {
 	}
 	w := attach(t, c, "w")
 	write(t, w, []byte("own"), 0)
-	must(t, errors.Join(w.Close(), errorOf(c.createSnapshot("w@export", snapshot.Temporary))))
+	must(t, errors.Join(w.Close(), errorOf(c.createSnapshot("w@export", snapshot.Snapshot{Kind: snapshot.Temporary}))))
 	if receive("e", "d") {
 		t.Fatal("its own writes were replaced")
 	}

@@ -43,7 +43,7 @@ func (c *Catalog) Resize(name string, sizeBytes int64, opts ResizeOptions) error
 // base, may have left data there.
 func (d *disk) grow(old, sizeBytes int64) error {
 	_, end := blocksOf(0, sizeBytes)
-	if err := d.change(nil, old, offsetOf(end)-old, beyondEnd); err != nil {
+	if err := d.change(nil, old, offsetOf(end)-old, waiting|pastEnd); err != nil {
 		return err
 	}
 	return d.setSize(sizeBytes)
@@ -56,7 +56,7 @@ func (d *disk) shrink(old, sizeBytes int64) error {
 	_, first := blocksOf(0, sizeBytes)
 	if _, end := blocksOf(0, old); first < end {
 		// This only frees the space, or has snapshots counted as keeping it. The next start does so too.
-		if d.change(nil, offsetOf(first), offsetOf(end-first), beyondEnd) == nil {
+		if d.change(nil, offsetOf(first), offsetOf(end-first), waiting|pastEnd) == nil {
 			_ = d.settle()
 		}
 	}

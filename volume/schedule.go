@@ -80,7 +80,7 @@ func (c *Catalog) keepSchedule(d *disk, m meta, t scheduleTimer) scheduleTimer {
 	}
 	var err error
 	if now.Uptime() >= t.due && !m.OverQuota {
-		if _, err = c.createSnapshot(d.name+"@"+m.scheduledName(now.Wall), snapshot.Scheduled); err == nil {
+		if _, err = c.createSnapshot(d.name+"@"+m.scheduledName(now.Wall), snapshot.Snapshot{Kind: snapshot.Scheduled}); err == nil {
 			t.wait(now)
 		}
 		taken = d.currentMeta().scheduled()

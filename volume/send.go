@@ -26,7 +26,7 @@ func (c *Catalog) SendAs(ctx context.Context, w io.Writer, name, since, user str
 		return because(ErrInvalid, "changes can be sent only up to a snapshot: write NAME@SNAP")
 	} else if image {
 		name += "@export-" + strings.ToLower(rand.Text()[:8])
-		if _, err := c.createSnapshotLike(name, snapshot.Snapshot{Kind: snapshot.Temporary, User: user}); err != nil {
+		if _, err := c.createSnapshot(name, snapshot.Snapshot{Kind: snapshot.Temporary, User: user}); err != nil {
 			return err
 		}
 		defer func() { _ = c.DeleteSnapshot(name) }() // failing that, it goes when the volume is next opened

@@ -31,15 +31,11 @@ func describeSnapshot(name string, l snapshot.Lineage, s snapshot.Snapshot) Snap
 // CreateSnapshot commits a volume and durably gives its state a name, NAME@SNAP. It
 // copies no data, and clients go on writing meanwhile.
 func (c *Catalog) CreateSnapshot(fullName string) (Snapshot, error) {
-	return c.createSnapshot(fullName, snapshot.Manual)
+	return c.createSnapshot(fullName, snapshot.Snapshot{Kind: snapshot.Manual})
 }
 
-func (c *Catalog) createSnapshot(fullName string, kind snapshot.Kind) (Snapshot, error) {
-	return c.createSnapshotLike(fullName, snapshot.Snapshot{Kind: kind})
-}
-
-// createSnapshotLike takes a snapshot that has the Kind and User of s.
-func (c *Catalog) createSnapshotLike(fullName string, s snapshot.Snapshot) (made Snapshot, err error) {
+// createSnapshot takes a snapshot that has the Kind and User of s.
+func (c *Catalog) createSnapshot(fullName string, s snapshot.Snapshot) (made Snapshot, err error) {
 	err = c.withSnapshotName(fullName, func(e *entry, snap string) (err error) {
 		made, err = e.disk.addSnapshot(snap, func(meta) (_ snapshot.Snapshot, err error) {
 			s.Time = c.shared.now().Wall

@@ -25,8 +25,6 @@ const (
 	waiting mode = 1 << iota // wait for the store, rather than fail with errWouldWait
 	pastEnd                  // pass the end of the volume
 	sparse                   // unmap the blocks to which it writes only zeros
-
-	beyondEnd = waiting | pastEnd
 )
 
 // errResized makes a change start again.
