@@ -5,10 +5,10 @@ import (
 	"strings"
 )
 
-func measureIndex(b *bench) error { return goBenchmarks(b, "Index memory", "internal/dirindex") }
+func measureIndex(b *bench) error { return goBenchmarks(b, "Index memory", "dirindex") }
 
 func measureObjects(b *bench) error {
-	return goBenchmarks(b, "Objects", "internal/objstore", "internal/e2e")
+	return goBenchmarks(b, "Objects", "objstore", "internal/e2e")
 }
 
 // goBenchmarks runs packages' own benchmarks, and prints the figures that they report.

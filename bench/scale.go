@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/varve-storage/varve/internal/bytesize"
-	"github.com/varve-storage/varve/internal/nbd/nbdtest"
+	"github.com/varve-storage/varve/internal/nbdtest"
 	"github.com/varve-storage/varve/volume"
 )
 

@@ -11,7 +11,7 @@ import (
 	"testing/iotest"
 
 	"github.com/varve-storage/varve/client"
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 const partBytes = 8 << 20

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // Attach opens a handle on a volume, or a read-only one on a snapshot NAME@SNAP.

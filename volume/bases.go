@@ -8,9 +8,9 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // maxCloneDepth bounds a chain of clones of clones.

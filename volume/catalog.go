@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/varve-storage/varve/compaction"
 	"github.com/varve-storage/varve/internal/cluster"
-	"github.com/varve-storage/varve/internal/compaction"
 	"github.com/varve-storage/varve/internal/scrub"
 )
 

@@ -1,6 +1,6 @@
 package volume
 
-import "github.com/varve-storage/varve/internal/dirindex"
+import "github.com/varve-storage/varve/dirindex"
 
 // Changes tells which blocks of a volume or a snapshot differ from an earlier snapshot,
 // as of each call. It holds that snapshot's index, and needs no closing.

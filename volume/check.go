@@ -11,8 +11,8 @@ import (
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/scrub"
-	"github.com/varve-storage/varve/internal/snapshot"
 	"github.com/varve-storage/varve/internal/store"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // maxReportedRanges bounds the ranges of one Damage. Beyond it the last takes in the rest.
@@ -114,7 +114,7 @@ func (d *disk) noteFindings(report Report, todo remedies) {
 	}
 	d.report, d.census.due = report, d.census.due || len(todo.rewrite) > 0
 	d.mu.Unlock()
-	d.compactor.Nudge()
+	d.compactor.Wake()
 }
 
 // check needs no ownership. If live is set an owner is at work, and if deep is the bases

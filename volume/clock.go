@@ -5,10 +5,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/clock"
-	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // volumeClock gives out the times of a disk's commits. The disk's mu guards it.

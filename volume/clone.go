@@ -5,7 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // Clone durably makes a volume that starts as a snapshot is. It copies no data, and

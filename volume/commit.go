@@ -1,7 +1,7 @@
 package volume
 
 import (
-	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/wal"
 )
 

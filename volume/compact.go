@@ -3,9 +3,9 @@ package volume
 import (
 	"context"
 
-	"github.com/varve-storage/varve/internal/compaction"
-	"github.com/varve-storage/varve/internal/datafile"
-	"github.com/varve-storage/varve/internal/dirindex"
+	"github.com/varve-storage/varve/compaction"
+	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/dirindex"
 	"github.com/varve-storage/varve/internal/fileset"
 )
 
@@ -26,7 +26,7 @@ func (c *Catalog) Compact(ctx context.Context, name string, progress func(doneBy
 	return d.named(d.orClosed(err))
 }
 
-// target is a disk as a compaction.Target.
+// target is a disk as a compaction.Contents.
 type target struct{ *disk }
 
 func (d target) Review(ctx context.Context, thorough bool) error {

@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/clock/clocktest"
-	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/store/local"
 )

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/fileset"
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // Create durably makes a volume that reads as zeros and takes no space.

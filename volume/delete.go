@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/varve-storage/varve/internal/fileset"
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // Delete durably removes a volume that has no open handle, with all its data and

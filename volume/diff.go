@@ -4,8 +4,8 @@ import (
 	"iter"
 	"slices"
 
-	"github.com/varve-storage/varve/internal/dirindex"
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/dirindex"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // Change is a range in which two snapshots differ.

@@ -5,13 +5,13 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/varve-storage/varve/internal/compaction"
-	"github.com/varve-storage/varve/internal/datafile"
-	"github.com/varve-storage/varve/internal/dirindex"
+	"github.com/varve-storage/varve/compaction"
+	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/dirindex"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/scrub"
-	"github.com/varve-storage/varve/internal/snapshot"
 	"github.com/varve-storage/varve/internal/wal"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // maxBlocks is the number of blocks in the largest volume.

@@ -103,7 +103,7 @@ func (d *disk) drainFrozen() {
 			}
 			d.dropLogs(g.seq)
 			if d.compactor.Wrote(); len(g.trims) > 0 || len(g.blocks) > d.shared.generationBlocks/4 {
-				d.compactor.Nudge()
+				d.compactor.Wake()
 			}
 		}
 		d.mu.Lock()

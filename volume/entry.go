@@ -7,10 +7,10 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
-	"github.com/varve-storage/varve/internal/snapshot"
 	"github.com/varve-storage/varve/internal/store"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // entry is a directory that the catalog owns, or a name that is being worked on.

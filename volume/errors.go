@@ -6,8 +6,8 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/cluster"
-	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/store"
 )
 

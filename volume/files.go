@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"unique"
 
-	"github.com/varve-storage/varve/internal/datafile"
-	"github.com/varve-storage/varve/internal/dirindex"
+	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/dirindex"
 	"github.com/varve-storage/varve/internal/fileset"
 )
 

@@ -1,6 +1,6 @@
 package volume
 
-import "github.com/varve-storage/varve/internal/datafile"
+import "github.com/varve-storage/varve/datafile"
 
 // trimBytes is what a trim takes in a file.
 var trimBytes = datafile.Run{Kind: datafile.Trimmed}.StoredBytes()

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/datafile"
 )
 
 // maxGenerationTrims bounds the ranges that a generation remembers.

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/fileset"
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // Range is a range of a volume's bytes.

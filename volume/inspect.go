@@ -8,7 +8,7 @@ import (
 
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/fileset"
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // inspected is a volume's directory, as far as it can be read.

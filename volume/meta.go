@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/fileset"
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // meta is a volume's description in its manifest. A directory whose volume has been
@@ -103,7 +103,7 @@ func (d *disk) letGo(change func(*meta) error) error {
 	d.mu.Lock()
 	d.census.due = true
 	d.mu.Unlock()
-	d.compactor.Nudge()
+	d.compactor.Wake()
 	return nil
 }
 

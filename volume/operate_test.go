@@ -10,8 +10,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/varve-storage/varve/internal/snapshot"
 	"github.com/varve-storage/varve/internal/store/mem"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 func TestUsersGetTheAccessThatTheyHave(t *testing.T) {

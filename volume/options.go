@@ -7,8 +7,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/varve-storage/varve/compaction"
 	"github.com/varve-storage/varve/internal/clock"
-	"github.com/varve-storage/varve/internal/compaction"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"

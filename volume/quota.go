@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/bytesize"
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // quickCensus is the length of a census that RefreshUsage repeats without a pause.
@@ -126,7 +126,7 @@ func (d *disk) shortenHistory(ctx context.Context, excessBytes int64) (freedByte
 	if err != nil {
 		return 0, err
 	}
-	d.compactor.Nudge()
+	d.compactor.Wake()
 	return freedBytes, nil
 }
 

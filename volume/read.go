@@ -6,8 +6,8 @@ import (
 	"io"
 	"sync"
 
-	"github.com/varve-storage/varve/internal/datafile"
-	"github.com/varve-storage/varve/internal/dirindex"
+	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/dirindex"
 	"github.com/varve-storage/varve/internal/store"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/varve-storage/varve/internal/backup"
 	"github.com/varve-storage/varve/internal/fileset"
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // ReceiveOptions say how Receive makes a volume, and what it may take.

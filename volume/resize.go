@@ -3,7 +3,7 @@ package volume
 import (
 	"crypto/rand"
 
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // ResizeOptions say what Resize may do.

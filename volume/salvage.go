@@ -9,8 +9,8 @@ import (
 
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/fileset"
-	"github.com/varve-storage/varve/internal/snapshot"
 	"github.com/varve-storage/varve/internal/store"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // Salvaged is what Salvage could and could not read.

@@ -3,7 +3,7 @@ package volume
 import (
 	"sync"
 
-	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/datafile"
 )
 
 // leastScatterBlocks is the shortest read that goes past the read cache, to save a copy.

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/clock"
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // DefaultSnapshotsKept is Schedule.Keep unless that is set.

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/varve-storage/varve/internal/backup"
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // Send writes a backup stream of NAME@SNAP, for Receive. Unless since is empty, the

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // The limits of Settings.

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // MaxSnapshots bounds the snapshots of one volume, and its direct clones too.

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/backup"
-	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
 )
 

@@ -5,7 +5,7 @@ import (
 	"maps"
 	"time"
 
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // usage is who keeps the blocks in a directory. The manifest has a recent copy, for

@@ -16,8 +16,8 @@ import (
 	"io"
 	"sync/atomic"
 
-	"github.com/varve-storage/varve/internal/datafile"
-	"github.com/varve-storage/varve/internal/snapshot"
+	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 const (

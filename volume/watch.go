@@ -42,7 +42,7 @@ func (c *Catalog) watch() {
 	}
 	c.shared.pool.Refresh()
 	for _, d := range c.disks() {
-		d.compactor.Nudge()
+		d.compactor.Wake()
 	}
 }
 

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/varve-storage/varve/internal/dirindex"
+	"github.com/varve-storage/varve/dirindex"
 )
 
 // maxFrozen is how many generations may wait for the store before writers do.

@@ -15,7 +15,7 @@ import (
 
 	"github.com/varve-storage/varve/client"
 	"github.com/varve-storage/varve/internal/attach"
-	"github.com/varve-storage/varve/internal/attach/nbdclient"
+	"github.com/varve-storage/varve/internal/nbdclient"
 )
 
 const (

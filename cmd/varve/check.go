@@ -11,8 +11,8 @@ import (
 	"github.com/varve-storage/varve/client"
 	"github.com/varve-storage/varve/internal/admin"
 	"github.com/varve-storage/varve/internal/bytesize"
-	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/internal/users"
+	"github.com/varve-storage/varve/objstore"
 	"github.com/varve-storage/varve/volume"
 )
 

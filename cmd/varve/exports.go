@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/varve-storage/varve/internal/nbd"
 	"github.com/varve-storage/varve/internal/users"
+	"github.com/varve-storage/varve/nbd"
 	"github.com/varve-storage/varve/volume"
 )
 

@@ -4,7 +4,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/varve-storage/varve/internal/bytesize"
-	"github.com/varve-storage/varve/internal/headroom"
+	"github.com/varve-storage/varve/internal/memlimit"
 	"github.com/varve-storage/varve/volume"
 )
 
@@ -28,7 +28,7 @@ func (s *server) fitMemory(flags *pflag.FlagSet, limitBytes int64) {
 		}
 	}
 	sizes := []any{"limit", bytesize.Format(limitBytes), "read_cache", s.readCache.String(), "write_cache", s.writeCache.String()}
-	if int64(s.readCache+s.writeCache)+2*s.bufferBytes+headroom.ReservedBytes > limitBytes {
+	if int64(s.readCache+s.writeCache)+2*s.bufferBytes+memlimit.ReservedBytes > limitBytes {
 		s.logger.Warn("the caches leave too little of the memory limit, so the server may be killed: raise the limit, or lower --read-cache and --write-cache", sizes...)
 	} else if reduced {
 		s.logger.Info("the default caches are reduced to fit the memory limit", sizes...)

@@ -16,7 +16,7 @@ import (
 	"github.com/varve-storage/varve/internal/admin"
 	"github.com/varve-storage/varve/internal/bytesize"
 	"github.com/varve-storage/varve/internal/image"
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 	"github.com/varve-storage/varve/volume"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/varve-storage/varve/internal/nbd/nbdtest"
+	"github.com/varve-storage/varve/internal/nbdtest"
 )
 
 // attach NAME connects to a volume until the transcript or the server ends.

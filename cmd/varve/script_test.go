@@ -19,7 +19,7 @@ import (
 
 	"github.com/varve-storage/varve/client"
 	"github.com/varve-storage/varve/internal/credentials"
-	"github.com/varve-storage/varve/internal/nbd/nbdtest"
+	"github.com/varve-storage/varve/internal/nbdtest"
 )
 
 // hangTimeout only turns a hang into a failure.

@@ -17,18 +17,18 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/net/netutil"
 
+	"github.com/varve-storage/varve/compaction"
 	"github.com/varve-storage/varve/internal/admin"
 	"github.com/varve-storage/varve/internal/cluster"
-	"github.com/varve-storage/varve/internal/compaction"
 	"github.com/varve-storage/varve/internal/credentials"
-	"github.com/varve-storage/varve/internal/headroom"
-	"github.com/varve-storage/varve/internal/nbd"
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/internal/memlimit"
 	"github.com/varve-storage/varve/internal/quota"
 	"github.com/varve-storage/varve/internal/s3api"
 	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/tcpwatch"
 	"github.com/varve-storage/varve/internal/users"
+	"github.com/varve-storage/varve/nbd"
+	"github.com/varve-storage/varve/objstore"
 	"github.com/varve-storage/varve/volume"
 )
 
@@ -77,9 +77,9 @@ func serveCommand() *cobra.Command {
 			defer stop()
 			// Losing whatever reads the logs must not take the disks away.
 			signal.Ignore(syscall.SIGPIPE)
-			headroom.Keep()
+			memlimit.Keep()
 			s.logger = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
-			limitBytes, err := headroom.Limit()
+			limitBytes, err := memlimit.Limit()
 			if err != nil {
 				s.logger.Warn("cannot tell whether memory is limited; if it is, set GOMEMLIMIT", "error", err)
 			}

@@ -13,12 +13,12 @@ import (
 
 	"github.com/varve-storage/varve/client"
 	"github.com/varve-storage/varve/internal/cluster"
-	"github.com/varve-storage/varve/internal/nbd"
-	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/internal/quota"
 	"github.com/varve-storage/varve/internal/s3api"
 	"github.com/varve-storage/varve/internal/store/mem"
 	"github.com/varve-storage/varve/internal/users"
+	"github.com/varve-storage/varve/nbd"
+	"github.com/varve-storage/varve/objstore"
 	"github.com/varve-storage/varve/volume"
 )
 

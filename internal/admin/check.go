@@ -7,8 +7,8 @@ import (
 
 	"github.com/varve-storage/varve/client"
 	"github.com/varve-storage/varve/internal/cluster"
-	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/internal/users"
+	"github.com/varve-storage/varve/objstore"
 	"github.com/varve-storage/varve/volume"
 )
 

@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/client"
-	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/internal/quota"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/users"
+	"github.com/varve-storage/varve/objstore"
 	"github.com/varve-storage/varve/volume"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strconv"
 
 	"github.com/varve-storage/varve/client"
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 	"github.com/varve-storage/varve/volume"
 )
 

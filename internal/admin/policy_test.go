@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/internal/users"
+	"github.com/varve-storage/varve/objstore"
 	"github.com/varve-storage/varve/volume"
 )
 

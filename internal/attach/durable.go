@@ -4,7 +4,7 @@ import (
 	"errors"
 	"sync"
 
-	"github.com/varve-storage/varve/internal/attach/nbdclient"
+	"github.com/varve-storage/varve/internal/nbdclient"
 )
 
 // durable is the latest position that the volume is known to have reached. The device

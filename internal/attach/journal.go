@@ -5,7 +5,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/varve-storage/varve/internal/attach/nbdclient"
+	"github.com/varve-storage/varve/internal/nbdclient"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/varve-storage/varve/internal/attach/nbdclient"
+	"github.com/varve-storage/varve/internal/nbdclient"
 )
 
 const (

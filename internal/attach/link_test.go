@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/varve-storage/varve/internal/nbd"
+	"github.com/varve-storage/varve/nbd"
 )
 
 const diskBytes = 1 << 20

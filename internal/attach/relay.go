@@ -4,8 +4,8 @@ import (
 	"errors"
 	"sync/atomic"
 
-	"github.com/varve-storage/varve/internal/attach/nbdclient"
-	"github.com/varve-storage/varve/internal/nbd"
+	"github.com/varve-storage/varve/internal/nbdclient"
+	"github.com/varve-storage/varve/nbd"
 )
 
 // relay is a link as the one export of the NBD server that the kernel talks to.

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/varve-storage/varve/internal/attach/nbdclient"
+	"github.com/varve-storage/varve/internal/nbdclient"
 	"github.com/varve-storage/varve/internal/tcpwatch"
 )
 

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/varve-storage/varve/internal/attach/nbdclient"
-	"github.com/varve-storage/varve/internal/nbd"
+	"github.com/varve-storage/varve/internal/nbdclient"
+	"github.com/varve-storage/varve/nbd"
 )
 
 // identity returns settings for both ends of a loopback connection, which trust only each other.

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/varve-storage/varve/internal/nbd"
+	"github.com/varve-storage/varve/nbd"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"io/fs"
 	"math/rand/v2"
 
-	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/store"
 )
 

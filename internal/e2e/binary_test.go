@@ -39,7 +39,7 @@ var buildBinary = sync.OnceValues(func() (string, error) {
 	}
 	// go test reuses a result until a file that the test looked at changes, and
 	// it cannot see what the compiler below reads.
-	for _, source := range []string{"go.mod", "client", "cmd", "internal", "scripts", "volume"} {
+	for _, source := range []string{"go.mod", "client", "cmd", "compaction", "datafile", "dirindex", "internal", "nbd", "objstore", "scripts", "snapshot", "volume"} {
 		err := filepath.WalkDir(filepath.Join(moduleRoot, source), func(_ string, _ fs.DirEntry, err error) error { return err })
 		if err != nil {
 			return "", err

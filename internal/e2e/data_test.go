@@ -7,7 +7,7 @@ import (
 	"math/rand/v2"
 	"testing"
 
-	"github.com/varve-storage/varve/internal/nbd/nbdtest"
+	"github.com/varve-storage/varve/internal/nbdtest"
 )
 
 var seedFlag = flag.Uint64("seed", 0, "the seed of random tests; 0 picks one")

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/varve-storage/varve/internal/nbd/nbdtest"
+	"github.com/varve-storage/varve/internal/nbdtest"
 	"github.com/varve-storage/varve/internal/testenv"
 )
 

@@ -14,7 +14,7 @@ import (
 	"testing"
 
 	"github.com/varve-storage/varve/client"
-	"github.com/varve-storage/varve/internal/nbd/nbdtest"
+	"github.com/varve-storage/varve/internal/nbdtest"
 )
 
 const (

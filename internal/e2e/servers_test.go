@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/client"
-	"github.com/varve-storage/varve/internal/nbd/nbdtest"
+	"github.com/varve-storage/varve/internal/nbdtest"
 	"github.com/varve-storage/varve/internal/store/hdfs/hdfstest"
 	"github.com/varve-storage/varve/internal/testenv"
 )

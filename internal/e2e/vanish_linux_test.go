@@ -17,7 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/varve-storage/varve/client"
-	"github.com/varve-storage/varve/internal/nbd/nbdtest"
+	"github.com/varve-storage/varve/internal/nbdtest"
 	"github.com/varve-storage/varve/internal/testenv"
 )
 

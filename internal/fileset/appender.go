@@ -3,7 +3,7 @@ package fileset
 import (
 	"sync/atomic"
 
-	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/datafile"
 )
 
 // Counters add up what appenders and drafts do. Many may share one.

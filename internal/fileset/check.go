@@ -10,7 +10,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/store"
 )
 

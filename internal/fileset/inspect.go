@@ -8,7 +8,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/store"
 )
 

@@ -7,7 +7,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/datafile"
 )
 
 // inventory is what a checker knows of the directory. It has no file open.

@@ -6,7 +6,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/store"
 )
 

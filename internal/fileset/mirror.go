@@ -6,7 +6,7 @@ import (
 	"log/slog"
 	"slices"
 
-	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/store"
 )
 

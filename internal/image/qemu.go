@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/varve-storage/varve/internal/attach/nbdclient"
+	"github.com/varve-storage/varve/internal/nbdclient"
 )
 
 const (

@@ -12,12 +12,12 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/varve-storage/varve/internal/cluster"
-	"github.com/varve-storage/varve/internal/nbd"
-	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/internal/s3api"
 	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/users"
+	"github.com/varve-storage/varve/nbd"
+	"github.com/varve-storage/varve/objstore"
 	"github.com/varve-storage/varve/volume"
 )
 

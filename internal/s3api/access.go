@@ -4,7 +4,7 @@ import (
 	"errors"
 	"net/http"
 
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 // permission is one of S3's, by its name in an ACL. The empty one is no demand.

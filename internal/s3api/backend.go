@@ -3,7 +3,7 @@ package s3api
 import (
 	"context"
 
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 // Catalog is the set of buckets. It has a type parameter so that

@@ -13,7 +13,7 @@ import (
 
 	"github.com/minio/crc64nvme"
 
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 // The two ways in which the checksums of parts make an object's.

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 const (

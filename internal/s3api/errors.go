@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 // apiError is a refusal with one of S3's codes. Its methods return changed copies.

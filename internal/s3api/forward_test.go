@@ -10,8 +10,8 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
 	"github.com/varve-storage/varve/internal/cluster"
-	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/internal/store/mem"
+	"github.com/varve-storage/varve/objstore"
 )
 
 // startPair starts two servers on one store. The first owns box.

@@ -26,8 +26,8 @@ import (
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
 	"github.com/varve-storage/varve/internal/cluster"
-	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/internal/store/mem"
+	"github.com/varve-storage/varve/objstore"
 )
 
 // Every fixture has the bucket "box", which belongs to ann.

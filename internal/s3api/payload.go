@@ -10,7 +10,7 @@ import (
 	"io"
 	"strings"
 
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 const maxPayloadBytes = 5 << 30

@@ -3,7 +3,7 @@ package s3api
 import (
 	"net/http"
 
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 func (r *request) putObject() error {

@@ -4,7 +4,7 @@ import (
 	"math"
 	"strings"
 
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 // span is a run of an object's bytes.

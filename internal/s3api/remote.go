@@ -9,7 +9,7 @@ import (
 	"net/url"
 	"strings"
 
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 // peerHost is under no domain, so the owner takes the bucket from the path even

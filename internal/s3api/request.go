@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 // Headers that more than one file knows, in net/http's canonical form.

@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 const (

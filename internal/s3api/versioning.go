@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 var versioningNames = []string{

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/varve-storage/varve/internal/objstore"
+	"github.com/varve-storage/varve/objstore"
 )
 
 const (

@@ -9,11 +9,11 @@ import (
 	"sync"
 	"time"
 
+	"github.com/varve-storage/varve/compaction"
 	"github.com/varve-storage/varve/internal/cluster"
-	"github.com/varve-storage/varve/internal/compaction"
-	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/store/mem"
+	"github.com/varve-storage/varve/objstore"
 	"github.com/varve-storage/varve/volume"
 )
 

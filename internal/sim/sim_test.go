@@ -16,8 +16,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/varve-storage/varve/internal/objstore"
 	"github.com/varve-storage/varve/internal/store/mem"
+	"github.com/varve-storage/varve/objstore"
 )
 
 var (

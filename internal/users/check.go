@@ -10,8 +10,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/cluster"
-	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/store"
 )

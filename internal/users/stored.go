@@ -9,7 +9,7 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/store"
 )

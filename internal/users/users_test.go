@@ -14,8 +14,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/cluster"
-	"github.com/varve-storage/varve/internal/datafile"
 	"github.com/varve-storage/varve/internal/s3api"
 	"github.com/varve-storage/varve/internal/store/mem"
 )

@@ -9,7 +9,7 @@ package wal
 import (
 	"sync"
 
-	"github.com/varve-storage/varve/internal/datafile"
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
 )
 
