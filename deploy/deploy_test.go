@@ -62,7 +62,7 @@ func TestAlertRules(t *testing.T) {
 func TestAgainstTheServer(t *testing.T) {
 	// The server's sources are not this test's, and go test would reuse a result from
 	// before they changed unless the test has looked at them.
-	for _, sources := range []string{"../cmd/varve/*", "../internal/metrics/*"} {
+	for _, sources := range []string{"../internal/cli/*", "../internal/server/*", "../internal/metrics/*"} {
 		paths, err := filepath.Glob(sources)
 		must(t, err)
 		for _, path := range paths {

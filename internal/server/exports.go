@@ -1,0 +1,82 @@
+package server
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/varve-storage/varve/internal/users"
+	"github.com/varve-storage/varve/nbd"
+	"github.com/varve-storage/varve/volume"
+)
+
+// userPoll is how often the users of attached volumes are looked up again.
+const userPoll = time.Second
+
+// exports offers each of a catalog's volumes over NBD, under its own name, and each
+// snapshot as NAME@SNAP.
+type exports struct {
+	catalog *volume.Catalog
+	users   *users.Registry
+}
+
+// id returns what the catalog calls the user that a certificate names. That must be by
+// ID, or a deleted user's certificate would pass for the next user of that name.
+func (e exports) id(commonName string) (string, error) {
+	if commonName == "" || commonName == users.Administrator {
+		return "", nil
+	}
+	_, found, err := e.users.ByName(context.Background(), commonName)
+	if err == nil && !found {
+		err = fmt.Errorf("user %.80q: %w: a certificate's common name must be an ID from 'varve user list'", commonName, users.ErrNotFound)
+	}
+	return commonName, err
+}
+
+func (e exports) List(user string) ([]string, error) {
+	id, err := e.id(user)
+	if err != nil {
+		return nil, err
+	}
+	return e.catalog.Names(id)
+}
+
+func (e exports) Open(name, client, user string) (nbd.Device, error) {
+	id, err := e.id(user)
+	if err != nil {
+		return nil, err
+	}
+	v, err := e.catalog.AttachAs(name, client, id)
+	if err != nil {
+		return nil, err
+	}
+	return device{v}, nil
+}
+
+// dropDeletedUsers disconnects them until ctx ends.
+func (e exports) dropDeletedUsers(ctx context.Context) {
+	for ticks := time.Tick(userPoll); ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticks:
+		}
+		e.catalog.Disconnect(func(id string) bool {
+			_, found, err := e.users.ByName(ctx, id)
+			return err == nil && !found
+		})
+	}
+}
+
+type device struct{ *volume.Volume }
+
+func (d device) Positions() (positions []nbd.Position) {
+	for _, p := range d.Volume.Positions() {
+		positions = append(positions, nbd.Position(p))
+	}
+	return positions
+}
+
+func (d device) ChangesSince(snapshot string) (nbd.Extents, error) {
+	return d.Volume.ChangesSince(snapshot)
+}
