@@ -25,15 +25,15 @@ func checkAddress(key string, h hash.Hash) error {
 // is hashed and not written.
 func (b *Bucket) putAddressed(ctx context.Context, r *record, body Body, metadata Metadata, condition Condition) (_ Entry, err error) {
 	h, in := sha256.New(), &incoming{}
-	if twin := b.holdTwin(ctx, r, body.Size()); twin != nil {
-		defer b.releaseRecord(twin)
-		if _, err := io.CopyN(h, body, twin.size); err != nil {
+	if duplicate := b.holdDuplicate(ctx, r, body.Size()); duplicate != nil {
+		defer b.releaseRecord(duplicate)
+		if _, err := io.CopyN(h, body, duplicate.size); err != nil {
 			return Entry{}, err
 		}
 		if in.etag, in.checksum, err = body.Verify(); err != nil {
 			return Entry{}, err
 		}
-		r.setContent(twin.segments(), Checksum{})
+		r.setContent(duplicate.segments(), Checksum{})
 	} else {
 		if in, err = b.ingest(ctx, body, io.TeeReader(body, h), r.is(flagReduced)); err != nil {
 			return Entry{}, err
@@ -47,18 +47,18 @@ func (b *Bucket) putAddressed(ctx context.Context, r *record, body Body, metadat
 	return b.commitVersion(ctx, r, in, metadata, condition)
 }
 
-// holdTwin returns the stored version whose content r can share, or nil. It reads that
+// holdDuplicate returns the stored version whose content r can share, or nil. It reads that
 // content through, so that putting an object again repairs it if it is damaged.
-func (b *Bucket) holdTwin(ctx context.Context, r *record, size int64) *record {
-	twin, _, err := b.hold(ctx, r.key, Latest)
+func (b *Bucket) holdDuplicate(ctx context.Context, r *record, size int64) *record {
+	duplicate, _, err := b.hold(ctx, r.key, Latest)
 	if err != nil {
 		return nil
 	}
-	if twin.size != size || twin.is(flagReduced) != r.is(flagReduced) || b.copyContent(ctx, io.Discard, twin) != nil {
-		b.releaseRecord(twin)
+	if duplicate.size != size || duplicate.is(flagReduced) != r.is(flagReduced) || b.copyContent(ctx, io.Discard, duplicate) != nil {
+		b.releaseRecord(duplicate)
 		return nil
 	}
-	return twin
+	return duplicate
 }
 
 // checkPartsAddress hashes parts that the caller holds.

@@ -39,12 +39,12 @@ type Bucket struct {
 	info  atomic.Pointer[BucketInfo]
 	index atomic.Pointer[index]
 
-	ledger *ledger
+	live   *liveMap
 	lastID atomic.Uint64 // counts notes, blobs and batches alike
 
 	// Streams have files of their own, so that small writes do not wait behind them
 	// and so that their files tend to die whole.
-	records, streams, reduced lane
+	records, streams, reduced committer
 
 	end       atomic.Pointer[error] // why it serves no more
 	closeOnce sync.Once
@@ -60,11 +60,11 @@ type Bucket struct {
 
 // newBucket takes a set that is new or recovered, and closes it if it fails.
 func (c *Catalog) newBucket(name string, dir store.Dir, set *fileset.Set, batches []fileset.Stored) (*Bucket, error) {
-	b := &Bucket{catalog: c, dir: dir, set: set, logger: c.loggerFor(name), ledger: newLedger()}
+	b := &Bucket{catalog: c, dir: dir, set: set, logger: c.loggerFor(name), live: newLiveMap()}
 	info, described, err := parseDescription(name, set.Meta(), set.Replicas())
 	var x *index
 	if err == nil {
-		x, err = b.ledger.rebuild(batches)
+		x, err = b.live.rebuild(batches)
 	}
 	if err != nil {
 		set.Close()
@@ -79,17 +79,19 @@ func (c *Catalog) newBucket(name string, dir store.Dir, set *fileset.Set, batche
 	if set.SetLiveBytes(x.liveBytes) { // after a crash; other servers' quotas go by it
 		_ = set.SetMeta(set.Meta()) // or else the next visit saves it
 	}
-	for _, l := range b.lanes() {
-		l.bucket, l.appender = b, set.Appender(datafile.Data, c.pool.FileBytes, &c.counters)
+	for _, to := range b.committers() {
+		to.bucket, to.appender = b, set.Appender(datafile.Data, c.pool.FileBytes, &c.counters)
 	}
 	b.reduced.appender.Reduced = true
-	b.compactor = c.pool.New(set, &target{Bucket: b}, b.logger)
+	b.compactor = c.pool.New(set, &compactable{Bucket: b}, b.logger)
 	b.touch()
 	b.startScrub()
 	return b, nil
 }
 
-func (b *Bucket) lanes() [3]*lane { return [...]*lane{&b.records, &b.streams, &b.reduced} }
+func (b *Bucket) committers() [3]*committer {
+	return [...]*committer{&b.records, &b.streams, &b.reduced}
+}
 
 func (b *Bucket) newID() uint64 { return b.lastID.Add(1) }
 

@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	// maxReportedDamage bounds the entries of a Damages. The rest are counted.
+	// maxReportedDamage bounds the items of a Damages. The rest are counted.
 	maxReportedDamage = 10_000
 	// maxLoggedDamage bounds the keys that one check logs.
 	maxLoggedDamage = 100
@@ -120,14 +120,14 @@ func (b *Bucket) check(ctx context.Context, progress func(doneBytes, totalBytes 
 	return report, nil
 }
 
-// remedies is what an open bucket can do about a check's findings.
-type remedies struct {
+// repairs is what an open bucket can do about a check's findings.
+type repairs struct {
 	rewrite []fileset.Flaw
 	pass    *fileset.Pass
 }
 
 // actOn keeps the report of a check or a scrub, and does what can be done about it.
-func (b *Bucket) actOn(job *scrub.Job, report Report, todo remedies) {
+func (b *Bucket) actOn(job *scrub.Job, report Report, todo repairs) {
 	for _, flaw := range todo.rewrite {
 		b.logger.Warn("rewriting a file whose damage costs no data", "error", flaw.Err)
 		b.set.Flag(flaw)
@@ -143,23 +143,23 @@ func (b *Bucket) actOn(job *scrub.Job, report Report, todo remedies) {
 }
 
 // check needs no ownership. If live is set an owner is at work.
-func check(ctx context.Context, dir store.View, name string, live bool, progress func(doneBytes, totalBytes int64)) (Report, remedies, error) {
+func check(ctx context.Context, dir store.View, name string, live bool, progress func(doneBytes, totalBytes int64)) (Report, repairs, error) {
 	if progress == nil {
 		progress = func(_, _ int64) {}
 	}
 	found, err := fileset.Check(ctx, dir, live, progress)
 	if err != nil {
-		return Report{}, remedies{}, explainInspection(name, err)
+		return Report{}, repairs{}, explainInspection(name, err)
 	}
-	return judge(name, found)
+	return buildReport(name, found)
 }
 
-// judge works out which objects the damage in a bucket's files belongs to.
-func judge(name string, found *fileset.Findings) (Report, remedies, error) {
+// buildReport works out which objects the damage in a bucket's files belongs to.
+func buildReport(name string, found *fileset.Findings) (Report, repairs, error) {
 	report := Report{Time: found.Pass.Started, CheckedBytes: found.Pass.CheckedBytes}
 	in, err := inspect(name, found.Inspection)
 	if err != nil {
-		return Report{}, remedies{}, err
+		return Report{}, repairs{}, err
 	}
 	unused := maps.Clone(found.Damaged)
 	for r := range in.records() {
@@ -188,5 +188,5 @@ func judge(name string, found *fileset.Findings) (Report, remedies, error) {
 		report.Flaws = append(report.Flaws, flaw.Err.Error())
 	}
 	report.Lost = in.lost()
-	return report, remedies{flaws, found.Pass}, nil
+	return report, repairs{flaws, found.Pass}, nil
 }

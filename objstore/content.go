@@ -23,7 +23,7 @@ type content struct {
 	record        *record
 	begun, closed atomic.Bool
 
-	// The ledger's mu guards these.
+	// The live map's mu guards these.
 	holding bool   // the hold on the record is the content's to give up
 	pins    []*pin // in the order that they are read in
 }
@@ -43,7 +43,7 @@ func (c *content) Section(offset, length int64) io.Reader {
 
 func (c *content) Close() error {
 	c.closed.Store(true)
-	l := c.bucket.ledger
+	l := c.bucket.live
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if c.unpinUpTo(math.MaxUint64); c.holding && l.dropRecord(c.record) {
@@ -143,7 +143,7 @@ func (s *section) fetch() error {
 // locate returns where a piece is, and how far a read of it should go to take in the
 // nearby pieces up to the address last. The pieces before it are not read again.
 func (c *content) locate(address, last uint64) (e extent, ahead int64) {
-	l := c.bucket.ledger
+	l := c.bucket.live
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	c.unpinUpTo(address)

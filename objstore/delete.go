@@ -13,7 +13,7 @@ func (b *Bucket) Delete(ctx context.Context, deletions []Deletion) ([]Deleted, e
 	if len(deletions) > maxDeletions {
 		return nil, fmt.Errorf("%d deletions at once are more than the limit of %d", len(deletions), maxDeletions)
 	}
-	c, versioned := killing(len(deletions)), b.info.Load().Versioning != Unversioned
+	c, versioned := removing(len(deletions)), b.info.Load().Versioning != Unversioned
 	for _, d := range deletions {
 		if d.Version == Latest && versioned {
 			c = cost{hides, c.bytes + recordBytes(d.Key, d.Owner)}
@@ -42,6 +42,6 @@ func (tx *transaction) delete(d Deletion) Deleted {
 		return Deleted{DeleteMarker: true, Version: marker.version()}
 	}
 	r, _ := tx.index.find(d.Key, d.Version)
-	tx.kill(r)
+	tx.remove(r)
 	return Deleted{DeleteMarker: r != nil && r.is(flagMarker), Version: d.Version}
 }

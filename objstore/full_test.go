@@ -13,7 +13,7 @@ import (
 
 const (
 	fullStoreBytes = 32 << 20
-	// keptBytes is the part of the headroom that only compaction may use.
+	// keptBytes is the part of the reserve that only compaction may use.
 	keptBytes = fullStoreBytes / 8 * 3 / 4
 )
 
@@ -39,9 +39,9 @@ func onFullStore(t *testing.T, objectBytes int, prepare func(*Bucket), run func(
 				return err
 			})
 		}
-		settle()
+		quiesce()
 		run(t, s, b, keys)
-		settle()
+		quiesce()
 		audit(t, b)
 	})
 }
@@ -70,7 +70,7 @@ func removeEveryOther(t *testing.T, b *Bucket, keys []string) {
 		_, err := b.Delete(background, []Deletion{{Key: keys[i], Version: NullVersion}})
 		must(t, err)
 	}
-	settle()
+	quiesce()
 	put(t, b, "large", noise(2, fullStoreBytes/4))
 }
 
@@ -87,7 +87,7 @@ func TestAFullStoreGetsEvenALittleSpaceBack(t *testing.T) {
 			few = append(few, keys[i])
 		}
 		remove(t, b, few...)
-		settle()
+		quiesce()
 		put(t, b, "new", noise(2, len(few)*30_000/2))
 	})
 }
@@ -167,7 +167,7 @@ func TestBucketSettingsLeaveCompactionItsRoom(t *testing.T) {
 func TestWritesThatWaitTogetherDoNotShareTheirRoom(t *testing.T) {
 	onFullStore(t, 30_000, nil, func(t *testing.T, s *mem.Store, b *Bucket, keys []string) {
 		remove(t, b, keys[:100]...)
-		settle()
+		quiesce()
 		proceed := make(chan struct{})
 		s.SetHook(func(op mem.Op) error {
 			if op.Kind == "append" {

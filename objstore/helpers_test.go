@@ -99,20 +99,20 @@ func fresh(t testing.TB) (*mem.Store, *Catalog, *Bucket) {
 	return s, c, create(t, c, BucketInfo{Name: "b"})
 }
 
-// audit checks the ledger of an idle bucket against one that is built from the files.
+// audit checks the live map of an idle bucket against one that is built from the files.
 func audit(t testing.TB, b *Bucket) {
 	t.Helper()
 	must(t, b.compactor.Exclusively(background, func() error {
 		batches, err := b.set.AllBatches()
 		must(t, err)
-		got, want := b.ledger, newLedger()
+		got, want := b.live, newLiveMap()
 		x, err := want.rebuild(batches)
 		must(t, err)
 		got.mu.Lock()
 		defer got.mu.Unlock()
-		if len(got.shares) > 0 || len(got.files) != len(want.files) || got.pieces.Len() != want.pieces.Len() || got.graves.Len() != want.graves.Len() {
-			t.Fatalf("the ledger has %d shares, %d files, %d pieces and %d graves, want 0, %d, %d and %d", len(got.shares),
-				len(got.files), got.pieces.Len(), got.graves.Len(), len(want.files), want.pieces.Len(), want.graves.Len())
+		if len(got.extraRefs) > 0 || len(got.files) != len(want.files) || got.pieces.Len() != want.pieces.Len() || got.deadNotes.Len() != want.deadNotes.Len() {
+			t.Fatalf("the live map has %d extra references, %d files, %d pieces and %d dead notes, want 0, %d, %d and %d", len(got.extraRefs),
+				len(got.files), got.pieces.Len(), got.deadNotes.Len(), len(want.files), want.pieces.Len(), want.deadNotes.Len())
 		}
 		for stored, w := range want.files {
 			if g := got.files[stored]; g.runBytes != w.runBytes || g.liveBytes != w.liveBytes {

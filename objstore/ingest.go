@@ -84,8 +84,8 @@ func fill(from io.Reader, p []byte) error {
 
 // stream makes a blob durable, reading ahead of the store. Even if it fails, none of
 // the blob's pieces is still on its way when it returns.
-func (l *lane) stream(ctx context.Context, s segment, from io.Reader) (err error) {
-	b := l.bucket
+func (c *committer) stream(ctx context.Context, s segment, from io.Reader) (err error) {
+	b := c.bucket
 	results, pending := make(chan error, maxStreamPieces), 0
 	for index := int64(0); index*b.pieceBytes < s.size && err == nil; index++ {
 		n := min(s.size-index*b.pieceBytes, b.pieceBytes)
@@ -102,7 +102,7 @@ func (l *lane) stream(ctx context.Context, s segment, from io.Reader) (err error
 			b.catalog.pool.Release(claimed)
 			break
 		}
-		l.submit(job{
+		c.submit(job{
 			stage: func(tx *transaction) error {
 				tx.addPiece(pieceAddress(s.blob, index), piece.bytes)
 				return nil

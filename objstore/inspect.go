@@ -20,7 +20,7 @@ import (
 type inspected struct {
 	batches []fileset.Stored
 	losses  []fileset.Loss
-	killed  []uint64      // ascending
+	removed []uint64      // ascending
 	pieces  []storedPiece // live or not, by address
 }
 
@@ -45,30 +45,30 @@ func inspect(name string, found *fileset.Inspection) (*inspected, error) {
 			in.losses = append(in.losses, fileset.Loss{Err: err, LastSeq: math.MaxUint64})
 		}
 	}
-	files := newLedger()
+	files := newLiveMap()
 	for _, batch := range in.batches {
-		h := files.home(batch)
+		at := files.locate(batch)
 		for run, offset := range batch.Runs() {
-			if isKill(run) {
-				in.killed = append(in.killed, run.Address)
+			if isTombstone(run) {
+				in.removed = append(in.removed, run.Address)
 			} else if run.Kind == datafile.Piece {
-				in.pieces = append(in.pieces, storedPiece{run.Address, h.extent(run, offset)})
+				in.pieces = append(in.pieces, storedPiece{run.Address, at.extent(run, offset)})
 			}
 		}
 	}
-	slices.Sort(in.killed)
+	slices.Sort(in.removed)
 	slices.SortFunc(in.pieces, func(a, b storedPiece) int { return cmp.Compare(a.address, b.address) })
 	return in, nil
 }
 
-// records yields the records that no kill names. A batch with a note that cannot be
+// records yields the records that no tombstone names. A batch with a note that cannot be
 // decoded is added to the losses.
 func (in *inspected) records() iter.Seq[*record] {
 	return func(yield func(*record) bool) {
 		for _, batch := range in.batches {
 			var failure error
 			for run := range batch.Runs() {
-				if _, killed := slices.BinarySearch(in.killed, run.Address); killed || run.Kind != datafile.Note {
+				if _, removed := slices.BinarySearch(in.removed, run.Address); removed || run.Kind != datafile.Note {
 					continue
 				}
 				if r, err := decodeRecord(run); err != nil {

@@ -18,16 +18,16 @@ type cursor struct {
 	at    *record // nil at the end
 }
 
-func (c *cursor) settle(ok bool) {
+func (c *cursor) load(ok bool) {
 	if c.at = nil; ok {
 		c.at = c.iter.Item()
 	}
 }
 
-func (c *cursor) next() { c.settle(c.iter.Next()) }
+func (c *cursor) next() { c.load(c.iter.Next()) }
 
 func (c *cursor) seek(key string, order uint64) {
-	c.settle(c.iter.Seek(&record{key: key, order: order}))
+	c.load(c.iter.Seek(&record{key: key, order: order}))
 }
 
 // skipKey moves past all records of the current key.

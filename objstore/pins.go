@@ -7,7 +7,7 @@ import "slices"
 const maxUnpinnedPieces = 16
 
 // pin keeps the pieces of a blob that a reader has yet to fetch, so that a slow or ranged
-// read of a removed version does not keep the rest of it. The ledger's mu guards it.
+// read of a removed version does not keep the rest of it. The live map's mu guards it.
 type pin struct {
 	blob     uint64
 	from, to uint64 // addresses
@@ -16,7 +16,7 @@ type pin struct {
 
 // pinRange trades the content's hold on its record for pins on a range of it.
 func (c *content) pinRange(offset, length int64) {
-	b, l := c.bucket, c.bucket.ledger
+	b, l := c.bucket, c.bucket.live
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if !c.holding {
@@ -35,9 +35,9 @@ func (c *content) pinRange(offset, length int64) {
 }
 
 // unpinUpTo lets go of the pieces that come before one in the content, or of all if that
-// is not pinned. The caller holds the ledger's mu.
+// is not pinned. The caller holds the live map's mu.
 func (c *content) unpinUpTo(address uint64) {
-	l := c.bucket.ledger
+	l := c.bucket.live
 	for len(c.pins) > 0 {
 		p := c.pins[0]
 		from, reached := p.from, p.from <= address && address < p.to

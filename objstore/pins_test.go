@@ -42,9 +42,9 @@ func TestReadersOfARemovedVersionKeepOnlyWhatTheyHaveYetToRead(t *testing.T) {
 			}
 			// A reader also keeps the rest of its first and last pieces.
 			var kept int
-			b.ledger.mu.Lock()
-			b.ledger.pieces.Scan(func(_ uint64, e extent) bool { kept += int(e.length); return true })
-			b.ledger.mu.Unlock()
+			b.live.mu.Lock()
+			b.live.pieces.Scan(func(_ uint64, e extent) bool { kept += int(e.length); return true })
+			b.live.mu.Unlock()
 			var stored int64
 			for _, f := range b.set.Files() {
 				stored += f.Bytes - f.FrameBytes
@@ -64,8 +64,8 @@ func TestReadersOfARemovedVersionKeepOnlyWhatTheyHaveYetToRead(t *testing.T) {
 				readers = slices.Delete(readers, i, i+1)
 			}
 		}
-		if must(t, c.Compact(background, "b", nil)); dataBytes(s) > 0 || len(b.ledger.pins) > 0 {
-			t.Fatalf("%v and %d pins are left", s.Files(), len(b.ledger.pins))
+		if must(t, c.Compact(background, "b", nil)); dataBytes(s) > 0 || len(b.live.pins) > 0 {
+			t.Fatalf("%v and %d pins are left", s.Files(), len(b.live.pins))
 		}
 		audit(t, b)
 	})

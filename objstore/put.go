@@ -83,7 +83,8 @@ func (b *Bucket) Amend(ctx context.Context, key string, version VersionID, chang
 	return errChanged
 }
 
-// tryAmend reads outside the lane, and commits if the version is then still the same.
+// tryAmend reads a version without holding up other changes, and commits if it is then
+// still the same.
 func (b *Bucket) tryAmend(ctx context.Context, key string, version VersionID, change func(*Object) error) (done bool, err error) {
 	old, object, err := b.hold(ctx, key, version)
 	if err != nil {
@@ -103,7 +104,7 @@ func (b *Bucket) tryAmend(ctx context.Context, key string, version VersionID, ch
 	r.setContent(old.segments(), Checksum{})
 	err = b.change(ctx, adding(r, len(encoded)), func(tx *transaction) error {
 		if now, _ := tx.index.find(key, version); now == old {
-			tx.kill(old)
+			tx.remove(old)
 			tx.add(r, encoded)
 			done = true
 		}

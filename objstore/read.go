@@ -62,15 +62,15 @@ func (b *Bucket) holdFound(ctx context.Context, find func(*index) (*record, erro
 		if err := b.usable(ctx); err != nil {
 			return nil, details{}, err
 		}
-		b.ledger.mu.Lock()
+		b.live.mu.Lock()
 		r, err := find(b.index.Load())
 		if err != nil {
-			b.ledger.mu.Unlock()
+			b.live.mu.Unlock()
 			return nil, details{}, err
 		}
 		place := r.place
-		b.ledger.shares[r.id]++
-		b.ledger.mu.Unlock()
+		b.live.extraRefs[r.id]++
+		b.live.mu.Unlock()
 
 		t, err := b.readDetails(r, place)
 		if err == nil {

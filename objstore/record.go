@@ -51,7 +51,7 @@ type record struct {
 	modified int64
 	owner    unique.Handle[string]
 	rare     *rareFields
-	// place is guarded by ledger.mu. Its file has the note; the rest locates the
+	// place is guarded by liveMap.mu. Its file has the note; the rest locates the
 	// details, if there are any.
 	place     extent
 	noteUnits uint16 // the StoredBytes of its note, over noteUnitBytes
@@ -172,12 +172,12 @@ func decodeRecord(note datafile.Run) (*record, error) {
 	return r, d.end()
 }
 
-// killRun is the note that ends the record with that ID.
-func killRun(id uint64) datafile.Run { return datafile.Run{Kind: datafile.Note, Address: id} }
+// tombstoneRun is the note that ends the record with that ID.
+func tombstoneRun(id uint64) datafile.Run { return datafile.Run{Kind: datafile.Note, Address: id} }
 
-var killBytes = killRun(0).StoredBytes()
+var tombstoneBytes = tombstoneRun(0).StoredBytes()
 
-func isKill(run datafile.Run) bool { return run.Kind == datafile.Note && run.Count == 0 }
+func isTombstone(run datafile.Run) bool { return run.Kind == datafile.Note && run.Count == 0 }
 
 func pieceRun(address uint64, length int) datafile.Run {
 	return datafile.Run{Kind: datafile.Piece, Address: address, Count: uint64(length)}

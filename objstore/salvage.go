@@ -89,7 +89,7 @@ func salvage(ctx context.Context, dir store.View, name string, visit func(Salvag
 }
 
 // latestVersions returns each key's newest record, unless that is a delete marker. Where a
-// kill is lost, the record that it named is there too.
+// tombstone is lost, the record that it named is there too.
 func (in *inspected) latestVersions() (latest []*record) {
 	for r := range in.records() {
 		if r.kind == kindVersion {

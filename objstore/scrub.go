@@ -13,7 +13,7 @@ func (b *Bucket) startScrub() {
 		Name: "bucket " + info.Name, Set: b.set, Dir: c.view(info.Name), Last: cmp.Or(b.lastCheck.Load().Time, info.Created),
 		ScrubbedBytes: &c.scrubbedBytes, Logger: b.logger,
 		Judge: func(job *scrub.Job, found *fileset.Findings) error {
-			report, todo, err := judge(info.Name, found)
+			report, todo, err := buildReport(info.Name, found)
 			// The files of a bucket that was taken meanwhile would seem to be lost.
 			if err = cmp.Or(b.usable(c.alive), err); err == nil {
 				b.actOn(job, report, todo)

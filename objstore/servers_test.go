@@ -145,7 +145,7 @@ func TestWhatAFailedDeletionLeftIsClearedAway(t *testing.T) {
 		wantError(t, one.DeleteBucket(background, "b"), errInjected)
 		s.SetHook(nil)
 		wantError(t, two.CreateBucket(background, BucketInfo{Name: "b"}), ErrUnavailable)
-		settle()
+		quiesce()
 		create(t, two, BucketInfo{Name: "b"})
 	})
 }

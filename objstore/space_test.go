@@ -15,8 +15,8 @@ import (
 	"github.com/varve-storage/varve/internal/store/mem"
 )
 
-// settle lets the fake clock run until the background work is done.
-func settle() {
+// quiesce lets the fake clock run until the background work is done.
+func quiesce() {
 	time.Sleep(time.Minute)
 	synctest.Wait()
 }
@@ -44,7 +44,7 @@ func TestSpaceComesBackWithNoCommand(t *testing.T) {
 			keys = append(keys, fmt.Sprint(i%20))
 			put(t, b, keys[i], noise(uint64(i), 50_000+i%2*300_000))
 		}
-		if settle(); dataBytes(s) > c.Stats().LiveBytes*3/2+256<<10 {
+		if quiesce(); dataBytes(s) > c.Stats().LiveBytes*3/2+256<<10 {
 			t.Fatalf("%d bytes are stored for %d", dataBytes(s), c.Stats().LiveBytes)
 		}
 		refused := bodyOf(noise(1, 2<<20))
@@ -56,7 +56,7 @@ func TestSpaceComesBackWithNoCommand(t *testing.T) {
 		_, err = b.Put(background, "cut", cut, Attributes{}, nil)
 		wantError(t, err, io.ErrUnexpectedEOF)
 		remove(t, b, keys...)
-		if settle(); dataBytes(s) > 0 {
+		if quiesce(); dataBytes(s) > 0 {
 			t.Fatalf("an empty bucket has the files %v", s.Files())
 		}
 	})
@@ -69,7 +69,7 @@ func TestOccasionalPutsLeaveFewFiles(t *testing.T) {
 		for i := range 100 {
 			_, err := b.Put(background, fmt.Sprint(i), bodyOf([]byte("x")), Attributes{ReducedRedundancy: i == 0}, nil)
 			must(t, err)
-			settle()
+			quiesce()
 		}
 		if files := len(s.Files()); files > 40 {
 			t.Fatalf("100 puts have left %d files", files)
@@ -89,7 +89,7 @@ func TestAPutThatACrashCutLeaksNoSpace(t *testing.T) {
 		}()
 		_, err := to.Write(noise(1, 500_000))
 		must(t, err)
-		settle() // a stalled client's pieces stay, and hold nobody up
+		quiesce() // a stalled client's pieces stay, and hold nobody up
 		put(t, b, "small", nil)
 		remove(t, b, "small")
 		image := s.Crash()
@@ -97,7 +97,7 @@ func TestAPutThatACrashCutLeaksNoSpace(t *testing.T) {
 			t.Fatalf("only %d bytes were stored", dataBytes(image))
 		}
 		open(t, image, tiny(image))
-		if settle(); dataBytes(image)+dataBytes(s) > 0 {
+		if quiesce(); dataBytes(image)+dataBytes(s) > 0 {
 			t.Fatalf("the files %v and %v are left", image.Files(), s.Files())
 		}
 	})
@@ -140,7 +140,7 @@ func TestDeletesWorkOnAFullStore(t *testing.T) {
 		for i := 0; i < len(keys); i += 2 {
 			remove(t, b, keys[i])
 		}
-		settle()
+		quiesce()
 		put(t, b, "large", noise(2, 4<<20))
 		expect(t, b, "1", data)
 	})
@@ -194,8 +194,8 @@ func TestAnIdleBucketWritesToNoFile(t *testing.T) {
 		if put(t, b, "large", noise(1, 1<<20)); s.writers.Load() != 2 {
 			t.Fatalf("%d files are being written", s.writers.Load())
 		}
-		if settle(); s.writers.Load() != 0 || b.records.running || b.streams.running {
-			t.Fatalf("%d files are being written, or a lane has its goroutine", s.writers.Load())
+		if quiesce(); s.writers.Load() != 0 || b.records.running || b.streams.running {
+			t.Fatalf("%d files are being written, or a committer has its goroutine", s.writers.Load())
 		}
 	})
 }

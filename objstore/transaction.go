@@ -14,12 +14,12 @@ const commitTries = 3
 // transaction is a batch that is being built.
 type transaction struct {
 	bucket *Bucket
-	// index has the changes so far. It is nil in a lane that takes only pieces.
+	// index has the changes so far. It is nil in a committer that takes only pieces.
 	index *index
 	batch datafile.Batch
 	bytes int64
 	notes encoder   // backs the batch's notes
-	about []*record // for each note, the record that it adds or kills
+	about []*record // for each note, the record that it adds or removes
 }
 
 func (b *Bucket) begin(withRecords bool) *transaction {
@@ -41,7 +41,7 @@ func (tx *transaction) addPiece(address uint64, data []byte) {
 }
 
 // add gives a record its ID, and what it lacks of an order and a time. The caller
-// holds a reference to its content. Kills of the records that it takes content from
+// holds a reference to its content. Tombstones of the records that it takes content from
 // must follow it, unless the caller holds those too.
 func (tx *transaction) add(r *record, details []byte) {
 	if r.id = tx.bucket.newID(); r.order == 0 {
@@ -61,10 +61,10 @@ func (tx *transaction) add(r *record, details []byte) {
 	tx.index.add(r)
 }
 
-// kill ends a record, unless that is nil.
-func (tx *transaction) kill(r *record) {
+// remove ends a record, unless that is nil.
+func (tx *transaction) remove(r *record) {
 	if r != nil {
-		tx.append(killRun(r.id))
+		tx.append(tombstoneRun(r.id))
 		tx.about = append(tx.about, r)
 		tx.index.remove(r)
 	}
@@ -75,7 +75,7 @@ func (tx *transaction) addVersion(r *record, details []byte) {
 	if tx.bucket.info.Load().Versioning != VersioningEnabled {
 		r.flags |= flagNull
 		old, _ := tx.index.find(r.key, NullVersion)
-		tx.kill(old)
+		tx.remove(old)
 	}
 	tx.add(r, details)
 }
@@ -115,27 +115,27 @@ func (tx *transaction) try(to *fileset.Appender) error {
 }
 
 func (tx *transaction) publish(stored fileset.Stored) {
-	b, l := tx.bucket, tx.bucket.ledger
+	b, l := tx.bucket, tx.bucket.live
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	h, about := l.home(stored), tx.about
+	at, about := l.locate(stored), tx.about
 	var last *record
 	for run, offset := range stored.Runs() {
-		h.file.runBytes += run.StoredBytes()
+		at.file.runBytes += run.StoredBytes()
 		switch {
-		case isKill(run):
-			l.kill(about[0], h.file)
+		case isTombstone(run):
+			l.remove(about[0], at.file)
 			about = about[1:]
 		case run.Kind == datafile.Note:
 			last, about = about[0], about[1:]
-			last.placeNote(h)
+			last.placeNote(at)
 			for _, s := range last.segments() {
-				l.shares[s.blob]++
+				l.extraRefs[s.blob]++
 			}
 		case last != nil && isDetailsOf(run, last.id):
-			last.placeDetails(h.extent(run, offset))
+			last.placeDetails(at.extent(run, offset))
 		default:
-			l.addPiece(run.Address, h.extent(run, offset))
+			l.addPiece(run.Address, at.extent(run, offset))
 		}
 	}
 	if tx.index != nil {

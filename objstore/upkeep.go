@@ -128,10 +128,10 @@ func (b *Bucket) expireUploads(ctx context.Context, limit int64) error {
 		return nil
 	}
 	var dropped int64
-	err := b.change(ctx, killing(min(records, maxBatchBytes/int(killBytes))), func(tx *transaction) error {
+	err := b.change(ctx, removing(min(records, maxBatchBytes/int(tombstoneBytes))), func(tx *transaction) error {
 		for _, upload := range old {
 			if tx.bytes < maxBatchBytes && expired(tx.index, upload) {
-				tx.killUpload(upload)
+				tx.removeUpload(upload)
 				dropped++
 			}
 		}

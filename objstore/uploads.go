@@ -68,7 +68,7 @@ func (b *Bucket) PutPart(ctx context.Context, key string, id UploadID, number in
 			return ErrNoSuchUpload
 		}
 		in.pack(tx)
-		tx.kill(tx.index.current(r))
+		tx.remove(tx.index.current(r))
 		tx.add(r, nil)
 		return nil
 	})
@@ -113,13 +113,13 @@ func (x *index) chosenParts(upload *record, chosen []Part) ([]*record, error) {
 
 // hashParts returns the chosen parts if their content has the upload's key as its address.
 func (b *Bucket) hashParts(ctx context.Context, upload *record, chosen []Part) ([]*record, error) {
-	b.ledger.mu.Lock()
+	b.live.mu.Lock()
 	parts, err := b.index.Load().chosenParts(upload, chosen)
 	for _, r := range parts {
-		b.ledger.shares[r.id]++
+		b.live.extraRefs[r.id]++
 		defer b.releaseRecord(r)
 	}
-	b.ledger.mu.Unlock()
+	b.live.mu.Unlock()
 	if err != nil {
 		return nil, err
 	}
@@ -144,7 +144,7 @@ func (b *Bucket) CompleteUpload(ctx context.Context, key string, id UploadID, co
 		return Entry{}, err
 	}
 	r := &record{kind: kindVersion, key: upload.key, owner: upload.owner, flags: upload.flags, etag: completion.ETag}
-	err = b.change(ctx, adding(r, len(encoded)+len(completion.Parts)*int(killBytes)), func(tx *transaction) error {
+	err = b.change(ctx, adding(r, len(encoded)+len(completion.Parts)*int(tombstoneBytes)), func(tx *transaction) error {
 		parts, err := tx.index.chosenParts(upload, completion.Parts)
 		if err != nil {
 			return err
@@ -161,7 +161,7 @@ func (b *Bucket) CompleteUpload(ctx context.Context, key string, id UploadID, co
 		}
 		r.setContent(segments, Checksum{})
 		tx.addVersion(r, encoded)
-		tx.killUpload(upload)
+		tx.removeUpload(upload)
 		return nil
 	})
 	if err != nil {
@@ -173,18 +173,18 @@ func (b *Bucket) CompleteUpload(ctx context.Context, key string, id UploadID, co
 // AbortUpload drops an upload and its parts.
 func (b *Bucket) AbortUpload(ctx context.Context, key string, id UploadID) error {
 	parts := b.index.Load().partsOf(&record{order: uint64(id)})
-	return b.change(ctx, killing(1+len(parts)), func(tx *transaction) error {
+	return b.change(ctx, removing(1+len(parts)), func(tx *transaction) error {
 		upload, err := tx.index.upload(key, id)
 		if err == nil {
-			tx.killUpload(upload)
+			tx.removeUpload(upload)
 		}
 		return err
 	})
 }
 
-func (tx *transaction) killUpload(upload *record) {
+func (tx *transaction) removeUpload(upload *record) {
 	for _, part := range tx.index.partsOf(upload) {
-		tx.kill(part)
+		tx.remove(part)
 	}
-	tx.kill(upload)
+	tx.remove(upload)
 }

@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// maxQueuedJobs bounds the changes that wait for one lane.
+	// maxQueuedJobs bounds the changes that wait for one committer.
 	maxQueuedJobs = 1 << 14
 	// A batch takes no further job once it has maxBatchBytes.
 	maxBatchBytes = 4 << 20
@@ -26,13 +26,13 @@ type job struct {
 	done  func(error)
 }
 
-// lane commits jobs to one succession of files, all that are waiting with one sync.
-// It has a goroutine only while it has jobs.
-type lane struct {
+// committer is a group commit: it writes all the jobs that are waiting as one batch, with
+// one sync, to a series of files of its own. It has a goroutine only while it has jobs.
+type committer struct {
 	bucket *Bucket
 
 	// writing guards appender. It is held from staging to publishing, so that the
-	// ledger knows every batch of a finished file. It comes before ledger.mu.
+	// live map knows every batch of a finished file. It comes before liveMap.mu.
 	writing  sync.Mutex
 	appender *fileset.Appender
 
@@ -42,33 +42,33 @@ type lane struct {
 }
 
 // submit arranges for j.done to be called once.
-func (l *lane) submit(j job) {
-	l.mu.Lock()
-	if len(l.queue) >= maxQueuedJobs {
-		l.mu.Unlock()
+func (c *committer) submit(j job) {
+	c.mu.Lock()
+	if len(c.queue) >= maxQueuedJobs {
+		c.mu.Unlock()
 		j.done(errOverloaded)
 		return
 	}
-	defer l.mu.Unlock()
-	if l.queue = append(l.queue, j); !l.running {
-		l.running = true
-		go l.run()
+	defer c.mu.Unlock()
+	if c.queue = append(c.queue, j); !c.running {
+		c.running = true
+		go c.run()
 	}
 }
 
-func (l *lane) run() {
+func (c *committer) run() {
 	var jobs []job
 	for {
-		l.mu.Lock()
+		c.mu.Lock()
 		if len(jobs) == 0 {
-			jobs, l.queue = l.queue, nil
+			jobs, c.queue = c.queue, nil
 		}
-		l.running = len(jobs) > 0
-		l.mu.Unlock()
+		c.running = len(jobs) > 0
+		c.mu.Unlock()
 		if len(jobs) == 0 {
 			return
 		}
-		results := l.commit(jobs)
+		results := c.commit(jobs)
 		for i, err := range results {
 			jobs[i].done(err)
 		}
@@ -79,27 +79,27 @@ func (l *lane) run() {
 }
 
 // commit does as many of the jobs as fit in a batch, and returns their results.
-func (l *lane) commit(jobs []job) []error {
-	l.writing.Lock()
-	defer l.writing.Unlock()
-	b := l.bucket
+func (c *committer) commit(jobs []job) []error {
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	b := c.bucket
 	if err := b.ended(); err != nil {
 		return slices.Repeat([]error{err}, len(jobs))
 	}
-	tx := b.begin(l == &b.records)
+	tx := b.begin(c == &b.records)
 	results := make([]error, 0, len(jobs))
 	for len(results) < len(jobs) && tx.bytes < maxBatchBytes {
 		results = append(results, jobs[len(results)].stage(tx))
 	}
-	if err := tx.commit(l.appender); err != nil {
+	if err := tx.commit(c.appender); err != nil {
 		// Refusals fail too: they may rest on a change that has now not happened.
 		return slices.Repeat([]error{b.explain(err)}, len(results))
 	}
 	return results
 }
 
-// change commits a job in the lane of the records. Once that is queued it waits for
-// the outcome, whatever becomes of ctx.
+// change commits a change to the records. Once the change is queued it waits for the
+// outcome even if ctx ends, since the change may happen all the same.
 func (b *Bucket) change(ctx context.Context, c cost, stage func(*transaction) error) error {
 	if err := ctx.Err(); err != nil {
 		return err
@@ -124,9 +124,9 @@ func (b *Bucket) change(ctx context.Context, c cost, stage func(*transaction) er
 
 // finishFiles leaves no file open for writing.
 func (b *Bucket) finishFiles() {
-	for _, l := range b.lanes() {
-		l.writing.Lock()
-		l.appender.Finish()
-		l.writing.Unlock()
+	for _, c := range b.committers() {
+		c.writing.Lock()
+		c.appender.Finish()
+		c.writing.Unlock()
 	}
 }

@@ -9,9 +9,9 @@ const commitOverheadBytes = 2 * store.Alignment
 type effect uint8
 
 const (
-	// adds stops short of the headroom.
+	// adds stops short of the reserve.
 	adds effect = iota
-	// hides, as a delete marker does, may use a part of the headroom. It frees nothing,
+	// hides, as a delete marker does, may use a part of the reserve. It frees nothing,
 	// so beyond that it is refused.
 	hides
 	// frees is never refused. Beyond the same part it first waits for compaction, which
@@ -33,10 +33,11 @@ func adding(r *record, bytes int) cost {
 	return cost{adds, recordBytes(r.key, r.owner.Value()) + int64(bytes)}
 }
 
-func killing(records int) cost { return cost{frees, int64(records) * killBytes} }
+func removing(records int) cost { return cost{frees, int64(records) * tombstoneBytes} }
 
 // claim finds room for a change, and waits if compaction is behind. The caller gives
-// the result to Pool.Release once the change is written or has failed. It holds no lane.
+// the result to Pool.Release once the change is written or has failed. It must hold
+// no committer's lock.
 func (b *Bucket) claim(c cost) (claimed int64, err error) {
 	n := c.bytes + commitOverheadBytes
 	switch err := b.compactor.Claim(n, c.effect != adds); {
