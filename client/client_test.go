@@ -46,7 +46,7 @@ func serve(t *testing.T) (*client.Client, *objstore.Catalog) {
 	logger := slog.New(slog.DiscardHandler)
 	catalog, _, err := volume.OpenOn(node, volume.Options{})
 	must(t, err)
-	buckets, err := objstore.Open(node, objstore.Options{Logger: logger})
+	buckets, err := objstore.OpenShared(node, nil, objstore.Options{Logger: logger})
 	must(t, err)
 	t.Cleanup(func() { must(t, errors.Join(buckets.Close(), catalog.Close())) })
 	registry := users.New(node, logger)

@@ -23,26 +23,26 @@ func checkAddress(key string, h hash.Hash) error {
 
 // putAddressed is Put for a content-addressed bucket. Content that is stored already
 // is hashed and not written.
-func (b *Bucket) putAddressed(ctx context.Context, r *record, body Body, metadata Metadata, condition Condition) (_ Entry, err error) {
+func (b *Bucket) putAddressed(ctx context.Context, r *record, body Body, metadata Metadata, condition Condition) (_ ObjectInfo, err error) {
 	h, in := sha256.New(), &incoming{}
 	if duplicate := b.holdDuplicate(ctx, r, body.Size()); duplicate != nil {
 		defer b.releaseRecord(duplicate)
 		if _, err := io.CopyN(h, body, duplicate.size); err != nil {
-			return Entry{}, err
+			return ObjectInfo{}, err
 		}
 		if in.etag, in.checksum, err = body.Verify(); err != nil {
-			return Entry{}, err
+			return ObjectInfo{}, err
 		}
 		r.setContent(duplicate.segments(), Checksum{})
 	} else {
 		if in, err = b.ingest(ctx, body, io.TeeReader(body, h), r.is(flagReduced)); err != nil {
-			return Entry{}, err
+			return ObjectInfo{}, err
 		}
 		defer b.release(in)
 		r.setContent(in.segments(), Checksum{})
 	}
 	if err := checkAddress(r.key, h); err != nil {
-		return Entry{}, err
+		return ObjectInfo{}, err
 	}
 	return b.commitVersion(ctx, r, in, metadata, condition)
 }

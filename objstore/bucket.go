@@ -25,8 +25,9 @@ var (
 	errClosed = fmt.Errorf("%w: the server is stopping", ErrUnavailable)
 )
 
-// Bucket is a bucket that this server owns. It is safe for concurrent use.
-// s3api.Bucket says in full what its methods promise.
+// Bucket is a bucket that this server owns. Once it has been deleted its methods fail with
+// ErrNoSuchBucket, even if the name is in use again. Once another server has taken it, or the
+// catalog is closed, they fail with ErrUnavailable.
 type Bucket struct {
 	catalog    *Catalog
 	dir        store.Dir

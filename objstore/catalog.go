@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -22,17 +23,18 @@ import (
 )
 
 const (
-	bucketsDir = "buckets"
+	bucketsDir  = "buckets"
+	maxReplicas = 16
 	// maxParallelBuckets bounds the buckets that are opened, peeked at or closed at once.
 	maxParallelBuckets = 8
 )
 
 func bucketPath(name string) string { return bucketsDir + "/" + name }
 
-// Catalog is the buckets of a store, as one server sees them. It is safe for concurrent
-// use. s3api.Catalog says in full what its methods promise.
+// Catalog is the buckets of a store, as one server sees them.
 type Catalog struct {
 	node     *cluster.Node
+	ownsNode bool
 	options  Options
 	pool     *compaction.Pool
 	scrubber *scrub.Scrubber
@@ -51,21 +53,42 @@ type Catalog struct {
 	slots map[string]*slot
 }
 
-// Open opens the buckets that this server owns. One that cannot be opened is logged,
-// and fails its own requests only.
-func Open(node *cluster.Node, options Options) (*Catalog, error) {
+// Open opens the store in a local directory, which it creates if need be, or at
+// hdfs://HOST:PORT/PATH. A local store can be open in only one catalog or server at a time.
+// A bucket that cannot be opened is logged, and fails its own requests only.
+func Open(location string, opts Options) (*Catalog, error) {
+	opts, err := opts.withDefaults()
+	if err != nil {
+		return nil, err
+	}
+	node, err := cluster.Open(location, cluster.Options{Logger: opts.Logger})
+	if err != nil {
+		return nil, err
+	}
+	c, err := OpenShared(node, nil, opts)
+	if err != nil {
+		return nil, errors.Join(err, node.Close())
+	}
+	c.ownsNode = true
+	return c, nil
+}
+
+// OpenShared is Open for Varve's own server, whose volumes share the node and the pool.
+// No other program can call it.
+func OpenShared(node *cluster.Node, pool *compaction.Pool, options Options) (*Catalog, error) {
+	options.pool = pool
 	options, err := options.withDefaults()
 	if err != nil {
 		return nil, err
 	}
 	c := &Catalog{
-		node: node, options: options, pool: options.Pool, slots: map[string]*slot{},
+		node: node, options: options, pool: options.pool, slots: map[string]*slot{},
 		filling: semaphore.NewWeighted(options.BufferBytes), queued: semaphore.NewWeighted(min(options.BufferBytes/4, maxQueuedBytes)),
 	}
 	c.usage.turn = make(chan struct{}, 1)
 	c.usage.latest.Store(&usageReading{})
 	if c.pool == nil {
-		c.pool = compaction.NewPool(node.Store(), options.CompactionRatio, nil)
+		c.pool = compaction.NewPool(node.Store(), options.SpaceRatio, nil)
 	}
 	if c.scrubber = c.pool.Scrubber; c.scrubber == nil {
 		c.scrubber = scrub.New(scrub.Config{Interval: options.ScrubInterval, Rate: options.ScrubRate, Tick: tickInterval, Logger: options.Logger})
@@ -149,10 +172,13 @@ func (c *Catalog) Bucket(ctx context.Context, name string) (*Bucket, error) {
 	return b, nil
 }
 
-// CreateBucket makes a bucket, which this server then owns.
+// CreateBucket makes a bucket, which this server then owns, and sets Created itself. It fails
+// with ErrBucketExists if any server has one of that name.
 func (c *Catalog) CreateBucket(ctx context.Context, info BucketInfo) error {
 	if err := store.CheckName(info.Name); err != nil {
 		return err
+	} else if info.Replicas < 0 || info.Replicas > maxReplicas {
+		return fmt.Errorf("%w: %d replicas: use 1 to %d, or 0 for the store's default", fs.ErrInvalid, info.Replicas, maxReplicas)
 	}
 	if b, err := c.loaded(ctx, info.Name); err != nil {
 		return err
@@ -222,7 +248,8 @@ func (c *Catalog) acquireEmpty(name string, s *slot) (store.Dir, error) {
 	return nil, errLost
 }
 
-// DeleteBucket removes an empty bucket, with its unfinished uploads.
+// DeleteBucket removes a bucket with its unfinished uploads. It fails with ErrBucketNotEmpty if
+// any version or delete marker is left. A write that races with it either makes it fail or fails.
 func (c *Catalog) DeleteBucket(ctx context.Context, name string) error {
 	b, err := c.Bucket(ctx, name)
 	if err != nil {
@@ -276,7 +303,7 @@ func (c *Catalog) DeleteDamaged(ctx context.Context, name string) error {
 	})
 }
 
-// Close waits for the commits under way and closes the buckets, but not the node.
+// Close waits for the commits under way and closes the buckets.
 func (c *Catalog) Close() error {
 	c.stop()
 	c.background.Wait()
@@ -293,5 +320,8 @@ func (c *Catalog) Close() error {
 			errs[i] = b.close()
 		}
 	})
+	if c.ownsNode {
+		c.ownsNode, errs = false, append(errs, c.node.Close())
+	}
 	return errors.Join(errs...)
 }

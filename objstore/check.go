@@ -11,6 +11,7 @@ import (
 
 	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/objectid"
 	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 )
@@ -66,11 +67,11 @@ type Damage struct {
 func (d Damage) String() string {
 	switch {
 	case d.Part != 0:
-		return fmt.Sprintf("%q, upload %s, part %d", d.Key, FormatID(d.Upload), d.Part)
+		return fmt.Sprintf("%q, upload %s, part %d", d.Key, objectid.Format(d.Upload), d.Part)
 	case d.Upload != 0:
-		return fmt.Sprintf("%q, upload %s", d.Key, FormatID(d.Upload))
+		return fmt.Sprintf("%q, upload %s", d.Key, objectid.Format(d.Upload))
 	case d.Version != NullVersion:
-		return fmt.Sprintf("%q, version %s", d.Key, FormatID(d.Version))
+		return fmt.Sprintf("%q, version %s", d.Key, objectid.Format(d.Version))
 	}
 	return fmt.Sprintf("%q", d.Key)
 }

@@ -3,8 +3,8 @@ package objstore
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
+	"io/fs"
 	"time"
 
 	"github.com/varve-storage/varve/datafile"
@@ -40,8 +40,11 @@ func describe(info BucketInfo, pieceBytes int64, scrubbed time.Time) (json.RawMe
 	if err != nil {
 		return nil, err
 	}
-	if info.ContentAddressed && info.Versioning != Unversioned {
-		return nil, errors.New("a content-addressed bucket cannot have versions")
+	switch {
+	case info.Versioning > VersioningSuspended:
+		return nil, fmt.Errorf("%w: versioning %d is unknown", fs.ErrInvalid, info.Versioning)
+	case info.ContentAddressed && info.Versioning != Unversioned:
+		return nil, fmt.Errorf("%w: a content-addressed bucket cannot have versions", fs.ErrInvalid)
 	}
 	return json.Marshal(description{bucketFormat, info.Owner, info.Created, info.ContentAddressed, pieceBytes, info.Versioning, encoded, scrubbed})
 }
@@ -64,7 +67,9 @@ func parseDescription(name string, meta json.RawMessage, replicas int) (info Buc
 // Info describes the bucket, from memory.
 func (b *Bucket) Info() BucketInfo { return *b.info.Load() }
 
-// Configure stores the Versioning, ACL and Tags that change leaves, between two commits.
+// Configure calls change on the bucket's description and stores the Versioning, ACL and Tags
+// that it leaves, as one atomic step. An error from change abandons the step and is returned.
+// Writes wait meanwhile, so change must not use the bucket.
 func (b *Bucket) Configure(ctx context.Context, change func(*BucketInfo) error) error {
 	b.records.writing.Lock()
 	defer b.records.writing.Unlock()
@@ -76,7 +81,7 @@ func (b *Bucket) Configure(ctx context.Context, change func(*BucketInfo) error) 
 		return err
 	}
 	if changed.Versioning == Unversioned && info.Versioning != Unversioned {
-		return errors.New("versioning can be suspended, but not undone")
+		return fmt.Errorf("%w: versioning can be suspended, but not undone", fs.ErrInvalid)
 	}
 	info.Versioning, info.ACL, info.Tags = changed.Versioning, changed.ACL, changed.Tags
 	meta, err := b.describe(info)

@@ -2,6 +2,7 @@ package objstore
 
 import (
 	"fmt"
+	"io/fs"
 
 	"github.com/varve-storage/varve/datafile"
 )
@@ -40,7 +41,7 @@ func (t details) encode() ([]byte, error) {
 		e.checksum(p.Checksum)
 	})
 	if len(e) > datafile.MaxPieceBytes {
-		return nil, fmt.Errorf("the metadata takes %d bytes, and the limit is %d", len(e), datafile.MaxPieceBytes)
+		return nil, fmt.Errorf("%w: the metadata takes %d bytes, and the limit is %d", fs.ErrInvalid, len(e), datafile.MaxPieceBytes)
 	}
 	return e, nil
 }

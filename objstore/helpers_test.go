@@ -2,11 +2,13 @@ package objstore
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/md5"
 	"errors"
 	"flag"
 	"io"
+	"log/slog"
 	"math/rand/v2"
 	"strings"
 	"testing"
@@ -67,12 +69,13 @@ func must(t testing.TB, err error) {
 func tiny(s store.Store) Options {
 	pool := compaction.NewPool(s, compaction.DefaultRatio, nil)
 	pool.FileBytes = tinyFileBytes
-	return Options{Pool: pool, pieceBytes: tinyPieceBytes}
+	return Options{pool: pool, pieceBytes: tinyPieceBytes}
 }
 
 func open(t testing.TB, s store.Store, options Options) *Catalog {
 	t.Helper()
-	c, err := Open(cluster.Alone(s, cluster.Server{ID: "a"}), options)
+	options.Logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
+	c, err := OpenShared(cluster.Alone(s, cluster.Server{ID: "a"}), options.pool, options)
 	must(t, err)
 	t.Cleanup(func() { _ = c.Close() })
 	return c

@@ -134,7 +134,7 @@ func (x *index) allows(condition Condition, key string, version VersionID) error
 		return nil
 	}
 	if r, latest := x.find(key, version); r != nil {
-		return condition(new(r.entry(latest)))
+		return condition(new(r.info(latest)))
 	}
 	return condition(nil)
 }

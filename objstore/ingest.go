@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 )
 
 const (
@@ -31,7 +32,7 @@ type incoming struct {
 func (b *Bucket) ingest(ctx context.Context, body Body, from io.Reader, reduced bool) (*incoming, error) {
 	size := body.Size()
 	if size < 0 || size > b.pieceBytes<<pieceIndexBits {
-		return nil, fmt.Errorf("a body of %d bytes is outside the limit of %d", size, b.pieceBytes<<pieceIndexBits)
+		return nil, fmt.Errorf("%w: a body of %d bytes is outside the limit of %d", fs.ErrInvalid, size, b.pieceBytes<<pieceIndexBits)
 	}
 	in := &incoming{}
 	if !b.catalog.filling.TryAcquire(min(size, b.pieceBytes)) {
@@ -53,7 +54,7 @@ func (b *Bucket) ingest(ctx context.Context, body Body, from io.Reader, reduced 
 	if err == nil {
 		in.etag, in.checksum, err = body.Verify()
 	}
-	if err != nil {
+	if err = cmp.Or(err, in.checksum.check()); err != nil {
 		b.release(in)
 		return nil, err
 	}

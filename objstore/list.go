@@ -68,6 +68,9 @@ func start(records *tree, first uint64, q Query, resume uint64) *cursor {
 // fillPage lists from c on. With latestOnly it takes each key's first record, unless
 // that is a delete marker.
 func fillPage[T any](c *cursor, q Query, latestOnly bool, item func(*record) T) (page Page[T]) {
+	if q.Limit < 1 || q.Limit > maxPageItems {
+		q.Limit = maxPageItems
+	}
 	for c.at != nil && strings.HasPrefix(c.at.key, q.Prefix) {
 		var prefix string
 		if i := strings.Index(c.at.key[len(q.Prefix):], q.Delimiter); i >= 0 && q.Delimiter != "" {
@@ -78,7 +81,7 @@ func fillPage[T any](c *cursor, q Query, latestOnly bool, item func(*record) T) 
 			c.skipPrefix(prefix)
 		case latestOnly && c.at.is(flagMarker):
 			c.skipKey()
-		case len(page.Items)+len(page.Prefixes) >= min(q.Limit, maxPageItems):
+		case len(page.Items)+len(page.Prefixes) >= q.Limit:
 			page.Truncated = true
 			return page
 		case prefix != "":
@@ -95,19 +98,20 @@ func fillPage[T any](c *cursor, q Query, latestOnly bool, item func(*record) T) 
 	return page
 }
 
-// List gives each key's latest version, unless that is a delete marker.
-func (b *Bucket) List(ctx context.Context, q Query) (Page[Entry], error) {
+// List gives each key's latest version, and ignores AfterID. A key whose latest version is
+// a delete marker does not count, even for a common prefix.
+func (b *Bucket) List(ctx context.Context, q Query) (Page[ObjectInfo], error) {
 	if err := b.usable(ctx); err != nil {
-		return Page[Entry]{}, err
+		return Page[ObjectInfo]{}, err
 	}
 	c := start(b.index.Load().versions, math.MaxUint64, q, 0)
-	return fillPage(c, q, true, func(r *record) Entry { return r.entry(true) }), nil
+	return fillPage(c, q, true, func(r *record) ObjectInfo { return r.info(true) }), nil
 }
 
 // ListVersions gives all versions and delete markers, each key's newest first.
-func (b *Bucket) ListVersions(ctx context.Context, q Query) (Page[Entry], error) {
+func (b *Bucket) ListVersions(ctx context.Context, q Query) (Page[ObjectInfo], error) {
 	if err := b.usable(ctx); err != nil {
-		return Page[Entry]{}, err
+		return Page[ObjectInfo]{}, err
 	}
 	x, resume := b.index.Load(), max(q.AfterID, 1)-1
 	if VersionID(q.AfterID) == NullVersion {
@@ -117,11 +121,11 @@ func (b *Bucket) ListVersions(ctx context.Context, q Query) (Page[Entry], error)
 	}
 	newest, _ := x.find(q.After, Latest)
 	key := q.After
-	return fillPage(start(x.versions, math.MaxUint64, q, resume), q, false, func(r *record) Entry {
+	return fillPage(start(x.versions, math.MaxUint64, q, resume), q, false, func(r *record) ObjectInfo {
 		if r.key != key {
 			key, newest = r.key, r
 		}
-		return r.entry(r == newest)
+		return r.info(r == newest)
 	}), nil
 }
 

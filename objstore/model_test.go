@@ -121,7 +121,7 @@ func (m *model) add(v modelVersion) {
 	m.versions[v.Key] = slices.Insert(m.versions[v.Key], 0, v)
 }
 
-func ifAbsent(e *Entry) error {
+func ifAbsent(e *ObjectInfo) error {
 	if e != nil {
 		return errRefused
 	}
@@ -161,14 +161,14 @@ func (m *model) put() {
 	key, data, a := pick(m, modelKeys), m.data(), m.attributes()
 	condition, refusal := m.condition(key)
 	makeBody, bad := m.bodies(data)
-	var e Entry
+	var e ObjectInfo
 	if m.call(cmp.Or(refusal, bad), func() (err error) {
 		e, err = m.bucket.Put(background, key, makeBody(), a, condition)
 		return err
 	}) {
 		b := bodyOf(data)
-		e = Entry{Key: key, Version: e.Version, Size: b.size, ETag: b.etag, Modified: e.Modified, Owner: a.Owner, ReducedRedundancy: a.ReducedRedundancy}
-		m.add(modelVersion{Object{Entry: e, Metadata: a.Metadata, Checksum: b.checksum}, data})
+		e = ObjectInfo{Key: key, Version: e.Version, Size: b.size, ETag: b.etag, Modified: e.Modified, Owner: a.Owner, ReducedRedundancy: a.ReducedRedundancy}
+		m.add(modelVersion{Object{ObjectInfo: e, Metadata: a.Metadata, Checksum: b.checksum}, data})
 	}
 }
 
@@ -187,7 +187,7 @@ func (m *model) delete() {
 		want := Deleted{Version: d.Version}
 		if d.Version == Latest && m.versioning != Unversioned {
 			want = Deleted{DeleteMarker: true, Version: outcomes[i].Version}
-			m.add(modelVersion{Object: Object{Entry: Entry{Key: d.Key, Version: want.Version, Owner: d.Owner, DeleteMarker: true}}})
+			m.add(modelVersion{Object: Object{ObjectInfo: ObjectInfo{Key: d.Key, Version: want.Version, Owner: d.Owner, DeleteMarker: true}}})
 		} else {
 			want.DeleteMarker = m.drop(d.Key, d.Version)
 		}
@@ -286,12 +286,12 @@ func (m *model) complete(u *modelUpload) {
 		c.Parts[0].ETag.MD5[0]++
 		want = ErrInvalidPart
 	}
-	var e Entry
+	var e ObjectInfo
 	if m.call(want, func() (err error) {
 		e, err = m.bucket.CompleteUpload(background, u.Key, u.ID, c)
 		return err
 	}) {
-		e = Entry{
+		e = ObjectInfo{
 			Key: u.Key, Version: e.Version, Size: int64(len(data)), ETag: c.ETag, Modified: e.Modified,
 			Owner: u.Owner, ReducedRedundancy: u.ReducedRedundancy,
 		}
@@ -354,8 +354,8 @@ func stateOf(t *testing.T, b *Bucket) state {
 	must(t, err)
 	for _, e := range versions.Items {
 		o, data, err := get(b, e.Key, e.Version)
-		if must(t, err); o.Entry != e {
-			t.Fatalf("%+v is listed as %+v", o.Entry, e)
+		if must(t, err); o.ObjectInfo != e {
+			t.Fatalf("%+v is listed as %+v", o.ObjectInfo, e)
 		}
 		s.version(o, data)
 	}
@@ -457,9 +457,9 @@ func (m *model) checkListings() {
 			}
 		}
 	}
-	entry := func(e Entry) listed { return listed{key: e.Key, id: uint64(e.Version), latest: e.IsLatest} }
-	checkListing(m, latest, false, func(q Query) (Page[Entry], error) { return m.bucket.List(background, q) }, entry)
-	checkListing(m, versions, true, func(q Query) (Page[Entry], error) { return m.bucket.ListVersions(background, q) }, entry)
+	version := func(e ObjectInfo) listed { return listed{key: e.Key, id: uint64(e.Version), latest: e.IsLatest} }
+	checkListing(m, latest, false, func(q Query) (Page[ObjectInfo], error) { return m.bucket.List(background, q) }, version)
+	checkListing(m, versions, true, func(q Query) (Page[ObjectInfo], error) { return m.bucket.ListVersions(background, q) }, version)
 	checkListing(m, uploads, true, func(q Query) (Page[Upload], error) { return m.bucket.ListUploads(background, q) },
 		func(u Upload) listed { return listed{key: u.Key, id: uint64(u.ID)} })
 }

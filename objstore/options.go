@@ -18,35 +18,35 @@ const defaultPieceBytes = 256 << 10
 
 // Options configure a catalog. The zero value is the defaults.
 type Options struct {
+	// Logger hears of damage and of store failures. It defaults to slog.Default.
 	Logger *slog.Logger
-	// CompactionRatio is how many bytes may be stored for each live one.
-	CompactionRatio float64
+	// SpaceRatio is how many bytes a bucket may store for each that is live before it is
+	// compacted. A lower one saves space and costs more writing.
+	SpaceRatio float64
 	// UploadExpiry is how long an upload may go without a new part.
 	UploadExpiry time.Duration
 	// Each bucket is checked in the background once in ScrubInterval, or never if that is
-	// negative, and all together at ScrubRate bytes a second. A Pool with a Scrubber sets both.
+	// negative, and all together at ScrubRate bytes a second.
 	ScrubInterval time.Duration
 	ScrubRate     int64
 	// BufferBytes lowers the bound on the content that writes hold while they wait for their
 	// clients. A quarter as much again may wait for the store.
 	BufferBytes int64
-	// Pool, unless nil, is shared with the store's volumes. It then sets the ratio,
-	// and its maker refreshes it.
-	Pool *compaction.Pool
 
+	pool       *compaction.Pool
 	pieceBytes int64 // of new buckets
 }
 
 func (o Options) withDefaults() (Options, error) {
-	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
-	o.CompactionRatio = cmp.Or(o.CompactionRatio, compaction.DefaultRatio)
+	o.Logger = cmp.Or(o.Logger, slog.Default())
+	o.SpaceRatio = cmp.Or(o.SpaceRatio, compaction.DefaultRatio)
 	o.UploadExpiry = cmp.Or(o.UploadExpiry, DefaultUploadExpiry)
 	o.ScrubInterval = cmp.Or(o.ScrubInterval, scrub.DefaultInterval)
 	o.ScrubRate = cmp.Or(o.ScrubRate, scrub.DefaultRate)
 	o.BufferBytes = min(cmp.Or(o.BufferBytes, maxFillingBytes), maxFillingBytes)
 	o.pieceBytes = cmp.Or(o.pieceBytes, defaultPieceBytes)
-	if inRange := o.CompactionRatio >= compaction.MinRatio && o.CompactionRatio <= compaction.MaxRatio; !inRange {
-		return o, fmt.Errorf("the compaction ratio is %v: choose one from %v to %v", o.CompactionRatio, compaction.MinRatio, compaction.MaxRatio)
+	if inRange := o.SpaceRatio >= compaction.MinRatio && o.SpaceRatio <= compaction.MaxRatio; !inRange {
+		return o, fmt.Errorf("the space ratio is %v: choose one from %v to %v", o.SpaceRatio, compaction.MinRatio, compaction.MaxRatio)
 	}
 	if o.UploadExpiry < 0 {
 		return o, fmt.Errorf("the upload expiry is %v: choose a positive time", o.UploadExpiry)

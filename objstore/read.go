@@ -16,7 +16,8 @@ const maxRereads = 100
 // errMoved means that a read is to be made again, from where its record is now.
 var errMoved = fmt.Errorf("%w: the object keeps moving", ErrUnavailable)
 
-// Stat describes a version.
+// Stat describes a version. A delete marker is returned like any other. If there is no such
+// version, it fails with ErrNoSuchKey when asked for Latest, and otherwise with ErrNoSuchVersion.
 func (b *Bucket) Stat(ctx context.Context, key string, version VersionID) (Object, error) {
 	r, object, err := b.hold(ctx, key, version)
 	if err == nil {
@@ -25,7 +26,8 @@ func (b *Bucket) Stat(ctx context.Context, key string, version VersionID) (Objec
 	return object, err
 }
 
-// Open is Stat with the version's content, which the caller closes.
+// Open is Stat with that same version's content, which the caller closes. The content of a
+// delete marker is nil. The context covers the reads too.
 func (b *Bucket) Open(ctx context.Context, key string, version VersionID) (Object, Content, error) {
 	r, object, err := b.hold(ctx, key, version)
 	if err != nil {
@@ -52,7 +54,7 @@ func (b *Bucket) hold(ctx context.Context, key string, version VersionID) (*reco
 	if err != nil {
 		return nil, Object{}, err
 	}
-	return r, Object{r.entry(latest), t.Metadata, t.checksum, t.upload, t.parts}, nil
+	return r, Object{r.info(latest), t.Metadata, t.checksum, t.upload, t.parts}, nil
 }
 
 // holdFound holds the record that find returns, and reads its details. Holding does

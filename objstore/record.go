@@ -122,8 +122,8 @@ func (r *record) version() VersionID {
 	return VersionID(r.order)
 }
 
-func (r *record) entry(latest bool) Entry {
-	return Entry{
+func (r *record) info(latest bool) ObjectInfo {
+	return ObjectInfo{
 		Key: r.key, Version: r.version(), Size: r.size, ETag: r.etag, Modified: r.time(), Owner: r.owner.Value(),
 		ReducedRedundancy: r.is(flagReduced), DeleteMarker: r.is(flagMarker), IsLatest: latest,
 	}

@@ -16,7 +16,7 @@ type SalvagedObject struct {
 	Object
 	// Uncertain says that a lost change may have replaced or deleted it.
 	Uncertain bool
-	// MetadataLost says that only its Entry and its content could be read.
+	// MetadataLost says that only its ObjectInfo and its content could be read.
 	MetadataLost bool
 }
 
@@ -74,7 +74,7 @@ func salvage(ctx context.Context, dir store.View, name string, visit func(Salvag
 			return result, fmt.Errorf("key %q: %w", r.key, err)
 		}
 		object := SalvagedObject{
-			Object: Object{r.entry(true), t.Metadata, t.checksum, t.upload, t.parts}, MetadataLost: err != nil,
+			Object: Object{r.info(true), t.Metadata, t.checksum, t.upload, t.parts}, MetadataLost: err != nil,
 			// A batch's number is above every ID in it.
 			Uncertain: slices.ContainsFunc(in.losses, func(loss fileset.Loss) bool { return loss.LastSeq > r.order }),
 		}

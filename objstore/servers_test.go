@@ -20,7 +20,7 @@ func join(t *testing.T, s store.Store, id string) *Catalog {
 	t.Helper()
 	node, err := cluster.Join(s, cluster.Server{ID: id, S3: id + ":9000"}, cluster.DefaultLease, slog.New(slog.DiscardHandler))
 	must(t, err)
-	c, err := Open(node, tiny(s))
+	c, err := OpenShared(node, tiny(s).pool, tiny(s))
 	must(t, err)
 	t.Cleanup(func() { _, _ = c.Close(), node.Close() })
 	return c

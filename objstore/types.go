@@ -7,7 +7,8 @@ import (
 	"time"
 )
 
-// Errors that callers tell apart with errors.Is.
+// Errors that callers tell apart with errors.Is. An argument that is out of its limits
+// gives fs.ErrInvalid.
 var (
 	ErrNoSuchBucket   = errors.New("no such bucket")
 	ErrBucketExists   = errors.New("the bucket already exists")
@@ -45,10 +46,10 @@ const (
 
 // BucketInfo describes a bucket. Only Versioning, ACL and Tags can change.
 type BucketInfo struct {
-	Name             string
+	Name             string // S3 clients can reach only the names that S3 allows
 	Owner            string // a user's name
 	Created          time.Time
-	Replicas         int // 0 is the store's default
+	Replicas         int // up to 16; 0 is the store's default
 	ContentAddressed bool
 
 	Versioning Versioning
@@ -56,7 +57,7 @@ type BucketInfo struct {
 	Tags       []Pair
 }
 
-// Grant is an entry of an access control list. It is stored, not interpreted.
+// Grant is an item of an access control list. It is stored, not interpreted.
 type Grant struct {
 	Grantee    string // a user's name or, if Group, a group's
 	Group      bool
@@ -82,7 +83,7 @@ const (
 // greater ID, and a bucket never uses an ID twice.
 type UploadID uint64
 
-// ETag identifies content. The caller computes it.
+// ETag identifies content. It is stored as the Body or the Completion gives it.
 type ETag struct {
 	MD5   [16]byte
 	Parts uint16 // 0 unless the object came from a multipart upload
@@ -96,8 +97,8 @@ type Checksum struct {
 	Sum       []byte // at most 32 bytes; empty in an Upload
 }
 
-// Entry is the compact part of a version: all that a listing needs.
-type Entry struct {
+// ObjectInfo is the compact part of a version: all that a listing needs.
+type ObjectInfo struct {
 	Key               string // 1 to 1024 bytes, ordered bytewise
 	Version           VersionID
 	Size              int64
@@ -109,18 +110,18 @@ type Entry struct {
 	IsLatest          bool
 }
 
-// Metadata is what a writer says about an object. The strings of each list
-// add up to less than 32 KiB, and the lists keep their order.
+// Metadata is what a writer says about an object. The lists keep their order. There is
+// always room for 32 KiB of strings in each, and a write with too much is refused.
 type Metadata struct {
 	Headers []Pair // content headers and user metadata
 	Tags    []Pair
 	ACL     []Grant
 }
 
-// Object is all that is known of a version. What is not in Entry may be read
+// Object is all that is known of a version. What is not in ObjectInfo may be read
 // from the store on demand.
 type Object struct {
-	Entry
+	ObjectInfo
 	Metadata
 	Checksum Checksum
 	Upload   UploadID // the upload that made the object, or 0
@@ -138,27 +139,13 @@ type Content interface {
 	Close() error
 }
 
-// Body is data on its way in.
-type Body interface {
-	// Size is the number of bytes to read, at most 5 GiB.
-	Size() int64
-	// Read may block for as long as a client stalls, so no lock that another
-	// request needs may be held across it. A body that ends early fails with
-	// an error other than io.EOF.
-	io.Reader
-	// Verify must be called once, after Size bytes have been read (even if
-	// that is none) and before anything is committed. It may block like Read.
-	// An error from Read or Verify abandons the write, and is returned, wrapped or not.
-	Verify() (ETag, Checksum, error)
-}
-
 // Condition decides whether a write goes ahead. It sees the version that the
 // write is aimed at, which may be a delete marker, or nil if there is none.
 // Its last call is atomic with the commit: it sees every write ordered before
 // this one, synced yet or not. It is quick, has no side effects, and may be
 // called earlier too. Its error abandons the write, and is returned, wrapped
 // or not. A nil Condition allows everything.
-type Condition func(current *Entry) error
+type Condition func(current *ObjectInfo) error
 
 // Attributes are what a new object is given, besides its content.
 type Attributes struct {
@@ -223,7 +210,7 @@ type Query struct {
 	// with the items of the key After that follow it. It need not exist any
 	// more; if it is a NullVersion that is gone, all of them follow it.
 	AfterID uint64
-	Limit   int // 1 to 1000
+	Limit   int // 1 to 1000; any other number means 1000
 }
 
 // Page is a part of a listing.

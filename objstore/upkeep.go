@@ -47,7 +47,7 @@ func (c *Catalog) tick() {
 			return
 		case <-ticker.C:
 		}
-		if c.options.Pool == nil {
+		if c.options.pool == nil {
 			c.pool.Refresh()
 		}
 		for name, s := range c.allSlots() {

@@ -1,6 +1,7 @@
 package objstore
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -8,9 +9,11 @@ import (
 
 const maxParts = 10_000
 
-// CreateUpload starts an upload.
+// CreateUpload starts a multipart upload, and sets its ID and Initiated itself. Uploads and
+// their parts survive a restart. A method that is given an upload that is unknown, completed,
+// aborted, expired or for another key fails with ErrNoSuchUpload.
 func (b *Bucket) CreateUpload(ctx context.Context, upload Upload) (UploadID, error) {
-	if err := b.checkNewKey(ctx, upload.Key); err != nil {
+	if err := cmp.Or(b.checkNew(ctx, upload.Key, upload.Owner), upload.Checksum.check()); err != nil {
 		return 0, err
 	}
 	encoded, err := details{Metadata: upload.Metadata}.encode()
@@ -47,7 +50,8 @@ func (b *Bucket) Upload(ctx context.Context, key string, id UploadID) (Upload, e
 	return upload.upload(), nil
 }
 
-// PutPart streams body into a part, replacing any of the same number.
+// PutPart streams body into a part, replacing any of the same number. Parts may come in any
+// order and in parallel. Like Put, it changes nothing if it fails.
 func (b *Bucket) PutPart(ctx context.Context, key string, id UploadID, number int, body Body) (Part, error) {
 	if number < 1 || number > maxParts {
 		return Part{}, fmt.Errorf("%w: its number is %d, not 1 to %d", ErrInvalidPart, number, maxParts)
@@ -126,22 +130,25 @@ func (b *Bucket) hashParts(ctx context.Context, upload *record, chosen []Part) (
 	return parts, b.checkPartsAddress(ctx, upload.key, parts)
 }
 
-// CompleteUpload makes the chosen parts a new version, without copying data.
-func (b *Bucket) CompleteUpload(ctx context.Context, key string, id UploadID, completion Completion) (Entry, error) {
+// CompleteUpload makes the chosen parts a new version as Put would, with the upload's
+// Attributes and without copying content, and drops the upload with its other parts. It fails
+// with ErrInvalidPart unless each chosen part still has the given Size, ETag and Checksum.
+// After any failure the upload is as it was.
+func (b *Bucket) CompleteUpload(ctx context.Context, key string, id UploadID, completion Completion) (ObjectInfo, error) {
 	upload, t, err := b.holdFound(ctx, func(x *index) (*record, error) { return x.upload(key, id) })
 	if err != nil {
-		return Entry{}, err
+		return ObjectInfo{}, err
 	}
 	b.releaseRecord(upload)
 	var hashed []*record
 	if b.Info().ContentAddressed {
 		if hashed, err = b.hashParts(ctx, upload, completion.Parts); err != nil {
-			return Entry{}, err
+			return ObjectInfo{}, err
 		}
 	}
 	encoded, err := details{t.Metadata, completion.Checksum, id, completion.Parts}.encode()
 	if err != nil {
-		return Entry{}, err
+		return ObjectInfo{}, err
 	}
 	r := &record{kind: kindVersion, key: upload.key, owner: upload.owner, flags: upload.flags, etag: completion.ETag}
 	err = b.change(ctx, adding(r, len(encoded)+len(completion.Parts)*int(tombstoneBytes)), func(tx *transaction) error {
@@ -165,9 +172,9 @@ func (b *Bucket) CompleteUpload(ctx context.Context, key string, id UploadID, co
 		return nil
 	})
 	if err != nil {
-		return Entry{}, err
+		return ObjectInfo{}, err
 	}
-	return r.entry(true), nil
+	return r.info(true), nil
 }
 
 // AbortUpload drops an upload and its parts.

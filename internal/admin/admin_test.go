@@ -38,7 +38,7 @@ func configOn(t *testing.T, node *cluster.Node) Config {
 		t.Fatal(err)
 	}
 	logger := slog.New(slog.DiscardHandler)
-	buckets, err := objstore.Open(node, objstore.Options{Logger: logger})
+	buckets, err := objstore.OpenShared(node, nil, objstore.Options{Logger: logger})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -69,7 +69,7 @@ func (r *request) whileWriter(also objstore.Condition) objstore.Condition {
 	if r.actsFor(r.info.Owner) {
 		return also
 	}
-	return func(current *objstore.Entry) error {
+	return func(current *objstore.ObjectInfo) error {
 		if err := r.stillWrites(); err != nil || also == nil {
 			return err
 		}

@@ -42,7 +42,7 @@ func (r *request) getObjectAttributes() error {
 	if err != nil {
 		return err
 	}
-	if err := r.checkReadConditions("", &object.Entry); err != nil {
+	if err := r.checkReadConditions("", &object.ObjectInfo); err != nil {
 		return err
 	}
 	var document attributesDocument

@@ -43,17 +43,17 @@ func (r *request) completeUpload() error {
 		return err
 	}
 	return r.replySlowly(func(h http.Header) (any, error) {
-		entry, checksum, err := r.complete(listed)
+		info, checksum, err := r.complete(listed)
 		if errors.Is(err, objstore.ErrNoSuchUpload) {
-			entry, checksum, err = r.completedBefore(id, listed)
+			info, checksum, err = r.completedBefore(id, listed)
 		}
 		if err != nil {
 			return nil, err
 		}
-		setNewVersionHeader(h, entry.Version)
+		setNewVersionHeader(h, info.Version)
 		return completedDocument{
 			Location: r.location(), Bucket: r.bucketName, Key: keyText(r.key),
-			ETag: quotedETag(entry.ETag), objectChecksumElement: newObjectChecksumElement(checksum, len(listed)),
+			ETag: quotedETag(info.ETag), objectChecksumElement: newObjectChecksumElement(checksum, len(listed)),
 		}, nil
 	})
 }
@@ -80,56 +80,56 @@ func (r *request) readListedParts() ([]listedPart, error) {
 	return document.Part, nil
 }
 
-func (r *request) complete(listed []listedPart) (entry objstore.Entry, checksum objstore.Checksum, err error) {
+func (r *request) complete(listed []listedPart) (info objstore.ObjectInfo, checksum objstore.Checksum, err error) {
 	upload, err := r.findUpload()
 	if err != nil {
-		return entry, checksum, err
+		return info, checksum, err
 	}
 	stored, err := r.bucket.Parts(r.ctx, r.key, upload.ID)
 	if err != nil {
-		return entry, checksum, err
+		return info, checksum, err
 	}
 	parts, err := chooseParts(listed, stored)
 	if err != nil {
-		return entry, checksum, err
+		return info, checksum, err
 	}
 	var size int64
 	etags := md5.New()
 	for i, part := range parts {
 		if part.Size < minPartBytes && i < len(parts)-1 {
-			return entry, checksum, errEntityTooSmall.with("ProposedSize", part.Size).with("PartNumber", part.Number).with("ETag", bareETag(part.ETag))
+			return info, checksum, errEntityTooSmall.with("ProposedSize", part.Size).with("PartNumber", part.Number).with("ETag", bareETag(part.ETag))
 		}
 		size += part.Size
 		etags.Write(part.ETag.MD5[:])
 	}
 	if r.hasHeader(headerObjectSize) && r.header(headerObjectSize) != strconv.FormatInt(size, 10) {
-		return entry, checksum, errInvalidRequest.because("The parts have %d bytes, which is not x-amz-mp-object-size.", size)
+		return info, checksum, errInvalidRequest.because("The parts have %d bytes, which is not x-amz-mp-object-size.", size)
 	}
 	if checksum, err = r.checksumOfParts(upload.Checksum, parts); err != nil {
-		return entry, checksum, err
+		return info, checksum, err
 	}
-	entry, err = r.bucket.CompleteUpload(r.ctx, r.key, upload.ID, objstore.Completion{
+	info, err = r.bucket.CompleteUpload(r.ctx, r.key, upload.ID, objstore.Completion{
 		Parts:     parts,
 		ETag:      objstore.ETag{MD5: [md5.Size]byte(etags.Sum(nil)), Parts: uint16(len(parts))},
 		Checksum:  checksum,
 		Condition: r.whileWriter(r.writeCondition()),
 	})
-	return entry, checksum, err
+	return info, checksum, err
 }
 
 // completedBefore lets a client that lost the reply ask again, for as long as
 // the object that it made is the key's latest.
-func (r *request) completedBefore(id objstore.UploadID, listed []listedPart) (objstore.Entry, objstore.Checksum, error) {
+func (r *request) completedBefore(id objstore.UploadID, listed []listedPart) (objstore.ObjectInfo, objstore.Checksum, error) {
 	object, err := r.bucket.Stat(r.ctx, r.key, objstore.Latest)
 	if err != nil && !errors.Is(err, objstore.ErrNoSuchKey) {
-		return objstore.Entry{}, objstore.Checksum{}, err
+		return objstore.ObjectInfo{}, objstore.Checksum{}, err
 	}
 	if err == nil && object.Upload == id && r.mayContinue(object.Owner) && len(listed) == len(object.Parts) {
 		if _, err := chooseParts(listed, object.Parts); err == nil {
-			return object.Entry, object.Checksum, nil
+			return object.ObjectInfo, object.Checksum, nil
 		}
 	}
-	return objstore.Entry{}, objstore.Checksum{}, errNoSuchUpload
+	return objstore.ObjectInfo{}, objstore.Checksum{}, errNoSuchUpload
 }
 
 func chooseParts(listed []listedPart, stored []objstore.Part) ([]objstore.Part, error) {

@@ -35,8 +35,8 @@ func listsETag(list string, etag objstore.ETag, weakCounts bool) bool {
 // checkReadConditions applies the headers that are named by prefix and one of
 // readConditions. As in RFC 9110, an entity tag overrules a date, and a date
 // that cannot be read is ignored.
-func (r *request) checkReadConditions(prefix string, entry *objstore.Entry) error {
-	modified := entry.Modified.Truncate(time.Second)
+func (r *request) checkReadConditions(prefix string, info *objstore.ObjectInfo) error {
+	modified := info.Modified.Truncate(time.Second)
 	failed := func(name string) error { return preconditionFailed(strings.ToLower(prefix) + name) }
 	unchanged := func(name string) error {
 		if prefix == "" {
@@ -45,14 +45,14 @@ func (r *request) checkReadConditions(prefix string, entry *objstore.Entry) erro
 		return failed(name) // a copy has no use for a 304
 	}
 	if list := r.header(prefix + "If-Match"); list != "" {
-		if !listsETag(list, entry.ETag, false) {
+		if !listsETag(list, info.ETag, false) {
 			return failed("If-Match")
 		}
 	} else if since, ok := parseHTTPTime(r.header(prefix + "If-Unmodified-Since")); ok && modified.After(since) {
 		return failed("If-Unmodified-Since")
 	}
 	if list := r.header(prefix + "If-None-Match"); list != "" {
-		if listsETag(list, entry.ETag, true) {
+		if listsETag(list, info.ETag, true) {
 			return unchanged("If-None-Match")
 		}
 	} else if since, ok := parseHTTPTime(r.header(prefix + "If-Modified-Since")); ok && !modified.After(since) {
@@ -82,7 +82,7 @@ func (r *request) writeCondition() objstore.Condition {
 		return nil
 	}
 	match, noneMatch := r.header("If-Match"), r.header("If-None-Match")
-	return func(current *objstore.Entry) error {
+	return func(current *objstore.ObjectInfo) error {
 		exists := current != nil && !current.DeleteMarker
 		switch {
 		case mustMatch && !exists:
@@ -131,7 +131,7 @@ func (d deleteConditions) condition() (objstore.Condition, error) {
 			return nil, invalidArgument(strings.ToLower(headerIfMatchTime), *d.LastModifiedTime, "The time to match is not an HTTP date.")
 		}
 	}
-	return func(current *objstore.Entry) error {
+	return func(current *objstore.ObjectInfo) error {
 		switch {
 		case current == nil:
 		case d.ETag != nil && !listsETag(*d.ETag, current.ETag, false):

@@ -38,8 +38,8 @@ type source struct {
 	io.Reader
 	io.Closer
 	size          int64
-	entry         objstore.Entry // known only for a source on this server
-	version       string         // empty unless its bucket keeps versions
+	info          objstore.ObjectInfo // known only for a source on this server
+	version       string              // empty unless its bucket keeps versions
 	headers, tags []objstore.Pair
 	algorithm     *algorithm
 }
@@ -94,7 +94,7 @@ func (r *request) openLocalSource(bucket Bucket, name sourceName) (*source, erro
 	object, content, err := bucket.Open(r.ctx, name.key, name.version)
 	opened := err == nil && content != nil
 	if err = r.admit(http.Header{}, info, name.version, &object, err, permRead); err == nil {
-		err = r.checkReadConditions(copyConditionPrefix, &object.Entry)
+		err = r.checkReadConditions(copyConditionPrefix, &object.ObjectInfo)
 	}
 	s := cmp.Or(name.span, &span{0, object.Size})
 	if err == nil && s.offset > object.Size-s.length {
@@ -109,7 +109,7 @@ func (r *request) openLocalSource(bucket Bucket, name sourceName) (*source, erro
 	return &source{
 		Reader: content.Section(s.offset, s.length), Closer: content, size: s.length,
 		version: visibleVersion(info, object.Version), headers: object.Headers, tags: object.Tags,
-		algorithm: algorithmNamed(object.Checksum.Algorithm), entry: object.Entry,
+		algorithm: algorithmNamed(object.Checksum.Algorithm), info: object.ObjectInfo,
 	}, nil
 }
 
@@ -145,10 +145,10 @@ func (r *request) copyObject() error {
 	return r.copyFrom(name, func(h http.Header, s *source) (any, error) {
 		condition := r.writeCondition()
 		if name == (sourceName{bucket: r.bucketName, key: r.key}) {
-			if !newHeaders && !newTags && algorithm == nil && !r.hasHeader(headerStorageClass) && !r.hasHeader(headerRedirect) && !s.entry.ReducedRedundancy {
+			if !newHeaders && !newTags && algorithm == nil && !r.hasHeader(headerStorageClass) && !r.hasHeader(headerRedirect) && !s.info.ReducedRedundancy {
 				return nil, errInvalidRequest.because("A copy of an object onto itself must change its metadata, tags, checksum or storage class.")
 			}
-			condition = whileUnchanged(s.entry, condition)
+			condition = whileUnchanged(s.info, condition)
 		}
 		if !newHeaders {
 			attributes.Headers = withRedirect(s.headers, r.header(headerRedirect))
@@ -160,13 +160,13 @@ func (r *request) copyObject() error {
 		if err := body.keep(cmp.Or(algorithm, s.algorithm)); err != nil {
 			return nil, err
 		}
-		entry, err := r.put(body, attributes, condition)
+		info, err := r.put(body, attributes, condition)
 		if err != nil {
 			return nil, err
 		}
-		setNewVersionHeader(h, entry.Version)
+		setNewVersionHeader(h, info.Version)
 		return copiedDocument{
-			XMLName: xml.Name{Local: "CopyObjectResult"}, ETag: quotedETag(entry.ETag), LastModified: timestamp(entry.Modified),
+			XMLName: xml.Name{Local: "CopyObjectResult"}, ETag: quotedETag(info.ETag), LastModified: timestamp(info.Modified),
 			objectChecksumElement: newObjectChecksumElement(body.keptChecksum(), 0),
 		}, nil
 	})
@@ -174,8 +174,8 @@ func (r *request) copyObject() error {
 
 // whileUnchanged keeps a copy of an object onto itself from undoing a write or
 // a delete that was acknowledged while it ran. SDKs retry the refusal.
-func whileUnchanged(read objstore.Entry, also objstore.Condition) objstore.Condition {
-	return func(current *objstore.Entry) error {
+func whileUnchanged(read objstore.ObjectInfo, also objstore.Condition) objstore.Condition {
+	return func(current *objstore.ObjectInfo) error {
 		if current == nil || current.DeleteMarker || current.ETag != read.ETag || !current.Modified.Equal(read.Modified) {
 			return errUnavailable.because("The object changed while it was being copied onto itself: try again.")
 		} else if also != nil {

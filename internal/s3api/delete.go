@@ -37,7 +37,7 @@ func (r *request) newDeletion(asked deletionElement) (objstore.Deletion, error) 
 // unlessKept stops a writer from removing a version, as those are kept to undo what
 // writers do. Versioning may have begun since the request did.
 func (r *request) unlessKept(version objstore.VersionID, also objstore.Condition) objstore.Condition {
-	return func(current *objstore.Entry) error {
+	return func(current *objstore.ObjectInfo) error {
 		if visibleVersion(r.bucket.Info(), version) != "" {
 			return errAccessDenied
 		} else if also != nil {

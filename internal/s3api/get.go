@@ -40,7 +40,7 @@ func (r *request) getObject() error {
 	if err := r.admit(h, r.info, version, &object, err, permRead); err != nil {
 		return err
 	}
-	if err := r.checkReadConditions("", &object.Entry); err != nil {
+	if err := r.checkReadConditions("", &object.ObjectInfo); err != nil {
 		if errors.Is(err, errNotModified) {
 			r.describeObject(&object, selection{})
 		}

@@ -84,7 +84,7 @@ func serve(t testing.TB, s setup, join func(address string) *cluster.Node) *fixt
 	address := f.server.Listener.Addr().String()
 	s.Users, s.Logger = testUsers{}, slog.New(slog.DiscardHandler)
 	node := join(address)
-	f.catalog = must(objstore.Open(node, objstore.Options{Logger: s.Logger}))
+	f.catalog = must(objstore.OpenShared(node, nil, objstore.Options{Logger: s.Logger}))
 	var catalog Catalog[Bucket] = anyCatalog[*objstore.Bucket]{f.catalog}
 	if s.wrap != nil {
 		catalog = s.wrap(catalog)

@@ -10,7 +10,7 @@ import (
 
 // No ID may look like a number. JavaScript's XML parsers turn text such as 007, 1e5
 // or 0x1f into a number, and the client then sends back something else.
-// objstore.FormatID follows the same rule for versions and uploads.
+// objectid.Format follows the same rule for versions and uploads.
 const (
 	// tokenPrefix starts no bucket's name and no UTF-8 in base64, so a continuation
 	// token that lacks it can be read too.

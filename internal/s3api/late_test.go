@@ -7,6 +7,7 @@ import (
 
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 
+	"github.com/varve-storage/varve/internal/objectid"
 	"github.com/varve-storage/varve/objstore"
 )
 
@@ -16,7 +17,7 @@ type overtakenBucket struct {
 	overtake func()
 }
 
-func (b overtakenBucket) Put(ctx context.Context, key string, body objstore.Body, a objstore.Attributes, c objstore.Condition) (objstore.Entry, error) {
+func (b overtakenBucket) Put(ctx context.Context, key string, body objstore.Body, a objstore.Attributes, c objstore.Condition) (objstore.ObjectInfo, error) {
 	b.overtake()
 	return b.Bucket.Put(ctx, key, body, a, c)
 }
@@ -26,7 +27,7 @@ func (b overtakenBucket) Delete(ctx context.Context, deletions []objstore.Deleti
 	return b.Bucket.Delete(ctx, deletions)
 }
 
-func (b overtakenBucket) CompleteUpload(ctx context.Context, key string, id objstore.UploadID, c objstore.Completion) (objstore.Entry, error) {
+func (b overtakenBucket) CompleteUpload(ctx context.Context, key string, id objstore.UploadID, c objstore.Completion) (objstore.ObjectInfo, error) {
 	b.overtake()
 	return b.Bucket.CompleteUpload(ctx, key, id, c)
 }
@@ -62,7 +63,7 @@ func TestAWriteUnderWayEndsWithItsGrant(t *testing.T) {
 		"complete": func(f *fixture) answer {
 			b := must(f.catalog.Bucket(ctx, "box"))
 			id := must(b.CreateUpload(ctx, objstore.Upload{Key: "k", Attributes: objstore.Attributes{Owner: "cat"}}))
-			path := "/box/k?uploadId=" + objstore.FormatID(id)
+			path := "/box/k?uploadId=" + objectid.Format(id)
 			etag := f.send(f.request("cat", "PUT "+path+"&partNumber=1", "new")).header.Get("ETag")
 			return f.send(f.request("cat", "POST "+path,
 				"<CompleteMultipartUpload><Part><PartNumber>1</PartNumber><ETag>"+etag+"</ETag></Part></CompleteMultipartUpload>"))

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/varve-storage/varve/internal/objectid"
 	"github.com/varve-storage/varve/objstore"
 )
 
@@ -75,7 +76,7 @@ func (l *listing) next(lastKey, lastID string) (key, id string) {
 	return lastKey, lastID
 }
 
-type entryElement struct {
+type objectElement struct {
 	XMLName      xml.Name
 	Key          keyText
 	VersionID    string `xml:"VersionId,omitempty"`
@@ -87,15 +88,15 @@ type entryElement struct {
 	Owner        *ownerElement
 }
 
-func (l *listing) newEntryElement(name string, entry *objstore.Entry, withOwner bool) entryElement {
-	e := entryElement{XMLName: xml.Name{Local: name}, Key: l.encode(entry.Key), LastModified: timestamp(entry.Modified)}
+func (l *listing) newObjectElement(name string, info *objstore.ObjectInfo, withOwner bool) objectElement {
+	e := objectElement{XMLName: xml.Name{Local: name}, Key: l.encode(info.Key), LastModified: timestamp(info.Modified)}
 	if withOwner {
-		e.Owner = newOwnerElement(entry.Owner)
+		e.Owner = newOwnerElement(info.Owner)
 	}
-	if entry.DeleteMarker {
+	if info.DeleteMarker {
 		e.XMLName.Local = "DeleteMarker"
 	} else {
-		e.ETag, e.Size, e.StorageClass = quotedETag(entry.ETag), &entry.Size, storageClass(entry.ReducedRedundancy)
+		e.ETag, e.Size, e.StorageClass = quotedETag(info.ETag), &info.Size, storageClass(info.ReducedRedundancy)
 	}
 	return e
 }
@@ -115,7 +116,7 @@ type objectsDocument struct {
 	ContinuationToken     *string
 	NextContinuationToken string `xml:",omitempty"`
 
-	Contents []entryElement
+	Contents []objectElement
 }
 
 func (r *request) pageOfObjects(after string, withOwner bool) (document objectsDocument, next string, err error) {
@@ -123,11 +124,11 @@ func (r *request) pageOfObjects(after string, withOwner bool) (document objectsD
 	if err != nil {
 		return document, "", err
 	}
-	entries, err := fetchPage(r.ctx, &l, r.bucket.List)
-	document = objectsDocument{Name: r.bucketName, MaxKeys: l.query.Limit, listing: l, Contents: make([]entryElement, len(entries))}
-	for i := range entries {
-		document.Contents[i] = l.newEntryElement("Contents", &entries[i], withOwner)
-		next = entries[i].Key
+	items, err := fetchPage(r.ctx, &l, r.bucket.List)
+	document = objectsDocument{Name: r.bucketName, MaxKeys: l.query.Limit, listing: l, Contents: make([]objectElement, len(items))}
+	for i := range items {
+		document.Contents[i] = l.newObjectElement("Contents", &items[i], withOwner)
+		next = items[i].Key
 	}
 	next, _ = l.next(next, "")
 	return document, next, err
@@ -182,7 +183,7 @@ type versionsDocument struct {
 	VersionMarker string  `xml:"VersionIdMarker"`
 	NextKeyMarker keyText `xml:",omitempty"`
 	NextVersion   string  `xml:"NextVersionIdMarker,omitempty"`
-	Entries       []entryElement
+	Items         []objectElement
 }
 
 func (r *request) listVersions() error {
@@ -200,17 +201,17 @@ func (r *request) listVersions() error {
 		}
 		l.query.AfterID = uint64(version)
 	}
-	entries, err := fetchPage(r.ctx, &l, r.bucket.ListVersions)
+	items, err := fetchPage(r.ctx, &l, r.bucket.ListVersions)
 	if err != nil {
 		return err
 	}
 	document := versionsDocument{Name: r.bucketName, MaxKeys: l.query.Limit, listing: l, KeyMarker: l.encode(l.query.After), VersionMarker: marker}
 	var key, id string
-	for i := range entries {
-		key, id = entries[i].Key, formatVersion(entries[i].Version)
-		element := l.newEntryElement("Version", &entries[i], true)
-		element.VersionID, element.IsLatest = id, &entries[i].IsLatest
-		document.Entries = append(document.Entries, element)
+	for i := range items {
+		key, id = items[i].Key, formatVersion(items[i].Version)
+		element := l.newObjectElement("Version", &items[i], true)
+		element.VersionID, element.IsLatest = id, &items[i].IsLatest
+		document.Items = append(document.Items, element)
 	}
 	key, id = l.next(key, id)
 	document.NextKeyMarker, document.NextVersion = l.encode(key), id
@@ -236,7 +237,7 @@ func (r *request) listUploads() error {
 	}
 	marker := r.query.Get("upload-id-marker")
 	if marker != "" && l.query.After != "" {
-		id, ok := objstore.ParseID[objstore.UploadID](marker)
+		id, ok := objectid.Parse[objstore.UploadID](marker)
 		if !ok {
 			return r.invalidParameter("upload-id-marker", "upload-id-marker is not an upload's ID.")
 		}

@@ -4,6 +4,7 @@ import (
 	"encoding/xml"
 	"net/http"
 
+	"github.com/varve-storage/varve/internal/objectid"
 	"github.com/varve-storage/varve/objstore"
 )
 
@@ -30,7 +31,7 @@ func (r *request) createUpload() error {
 		Bucket   string
 		Key      keyText
 		UploadID string `xml:"UploadId"`
-	}{Bucket: r.bucketName, Key: keyText(r.key), UploadID: objstore.FormatID(id)})
+	}{Bucket: r.bucketName, Key: keyText(r.key), UploadID: objectid.Format(id)})
 }
 
 func (r *request) askedUploadChecksum() (objstore.Checksum, error) {
@@ -50,7 +51,7 @@ func (r *request) askedUploadChecksum() (objstore.Checksum, error) {
 }
 
 func (r *request) askedUploadID() (objstore.UploadID, error) {
-	id, ok := objstore.ParseID[objstore.UploadID](r.query.Get("uploadId"))
+	id, ok := objectid.Parse[objstore.UploadID](r.query.Get("uploadId"))
 	if !ok {
 		return 0, errNoSuchUpload
 	}
@@ -139,7 +140,7 @@ type uploadElement struct {
 func newUploadElement(upload objstore.Upload) uploadElement {
 	owner := newOwnerElement(upload.Owner)
 	return uploadElement{
-		Key: keyText(upload.Key), UploadID: objstore.FormatID(upload.ID), Initiator: owner, Owner: owner,
+		Key: keyText(upload.Key), UploadID: objectid.Format(upload.ID), Initiator: owner, Owner: owner,
 		StorageClass:      storageClass(upload.ReducedRedundancy),
 		ChecksumAlgorithm: upload.Checksum.Algorithm, ChecksumType: checksumType(upload.Checksum),
 	}

@@ -15,22 +15,22 @@ func (r *request) putObject() error {
 	if err != nil {
 		return err
 	}
-	entry, err := r.put(body, attributes, r.writeCondition())
+	info, err := r.put(body, attributes, r.writeCondition())
 	if err != nil {
 		return err
 	}
 	h, checksum := r.out.Header(), body.keptChecksum()
-	setETagHeader(h, entry.ETag)
-	setNewVersionHeader(h, entry.Version)
+	setETagHeader(h, info.ETag)
+	setNewVersionHeader(h, info.Version)
 	setChecksumHeader(h, checksum, 0)
 	setHeaderUnlessEmpty(h, headerChecksumType, checksumType(checksum))
 	return r.replyEmpty(http.StatusOK, nil)
 }
 
-func (r *request) put(body *payload, attributes objstore.Attributes, condition objstore.Condition) (objstore.Entry, error) {
+func (r *request) put(body *payload, attributes objstore.Attributes, condition objstore.Condition) (objstore.ObjectInfo, error) {
 	release, err := r.reserve(body.Size())
 	if err != nil {
-		return objstore.Entry{}, err
+		return objstore.ObjectInfo{}, err
 	}
 	defer release()
 	return r.bucket.Put(r.ctx, r.key, body, attributes, r.whileWriter(condition))

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/varve-storage/varve/internal/objectid"
 	"github.com/varve-storage/varve/objstore"
 )
 
@@ -49,7 +50,7 @@ func formatVersion(version objstore.VersionID) string {
 	if version == objstore.NullVersion {
 		return "null"
 	}
-	return objstore.FormatID(version)
+	return objectid.Format(version)
 }
 
 // parseVersion reads the value of the named argument.
@@ -57,7 +58,7 @@ func parseVersion(name, text string) (objstore.VersionID, error) {
 	if text == "null" {
 		return objstore.NullVersion, nil
 	}
-	id, ok := objstore.ParseID[objstore.VersionID](text)
+	id, ok := objectid.Parse[objstore.VersionID](text)
 	if !ok || id == objstore.NullVersion {
 		return 0, invalidArgument(name, text, "That is not a version ID.")
 	}

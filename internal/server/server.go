@@ -99,7 +99,7 @@ func (s *server) openCatalogs() error {
 	if err != nil {
 		return err
 	}
-	buckets, err := objstore.Open(s.node, objstore.Options{Logger: s.Logger, Pool: pool, UploadExpiry: s.UploadExpiry, BufferBytes: s.BufferBytes})
+	buckets, err := objstore.OpenShared(s.node, pool, objstore.Options{Logger: s.Logger, UploadExpiry: s.UploadExpiry, BufferBytes: s.BufferBytes})
 	if err != nil {
 		return errors.Join(err, catalog.Close())
 	}

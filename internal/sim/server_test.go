@@ -67,7 +67,7 @@ func start(memory *mem.Store, scrubEvery time.Duration) (s *server, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if s.buckets, err = objstore.Open(node, objstore.Options{Pool: pool}); err != nil {
+	if s.buckets, err = objstore.OpenShared(node, pool, objstore.Options{Logger: slog.New(slog.DiscardHandler)}); err != nil {
 		return nil, errors.Join(err, s.volumes.Close())
 	}
 	return s, nil
@@ -143,10 +143,10 @@ func observeKey(b *objstore.Bucket, key string) (v value, err error) {
 	if err != nil {
 		return v, err
 	}
-	for _, entry := range versions.Items {
+	for _, info := range versions.Items {
 		content := deleteMarker
-		if !entry.DeleteMarker {
-			if content, err = download(b, entry); err != nil {
+		if !info.DeleteMarker {
+			if content, err = download(b, info); err != nil {
 				return v, err
 			}
 		}
@@ -166,8 +166,8 @@ func observeKey(b *objstore.Bucket, key string) (v value, err error) {
 	return v, err
 }
 
-func download(b *objstore.Bucket, entry objstore.Entry) (string, error) {
-	object, content, err := b.Open(background, entry.Key, entry.Version)
+func download(b *objstore.Bucket, info objstore.ObjectInfo) (string, error) {
+	object, content, err := b.Open(background, info.Key, info.Version)
 	if err != nil {
 		return "", err
 	}
