@@ -34,7 +34,7 @@ func (a *api) identify(r *http.Request) (caller, error) {
 	}
 	user, ok, err := a.Users.Authenticate(r.Context(), accessKey, secretKey)
 	if ok {
-		return caller{user.Name, user.Administrator}, nil
+		return caller{user.ID, user.Administrator}, nil
 	}
 	// The registry knows one secret for an access key, but two servers may differ in only that.
 	if _, ok := a.Cluster.Member(func(s cluster.Server) bool {

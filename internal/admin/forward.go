@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/cluster"
+	"github.com/varve-storage/varve/internal/stall"
 	"github.com/varve-storage/varve/internal/tcpwatch"
 )
 
@@ -49,12 +50,12 @@ func peerTransport(config *tls.Config) *http.Transport {
 // what the request is about: then that server answers. A streamed body is not buffered.
 func (a *api) anywhere(h handler, streamed bool) http.HandlerFunc {
 	return func(raw http.ResponseWriter, in *http.Request) {
-		w, r := newStallWriter(raw, in), in.WithContext(in.Context()) // a copy, whose body may be replaced
+		w, r := stall.NewWriter(raw, stallTimeout, passedOn(in)), in.WithContext(in.Context()) // a copy, whose body may be replaced
 		var body func() io.Reader
 		if streamed {
 			// Neither a handler that sends the request on nor a failed dial reads any of it.
-			stream := &stallReader{body: in.Body, control: http.NewResponseController(w)}
-			defer stream.ended.Store(true)
+			stream := &stall.Reader{Body: in.Body, Control: http.NewResponseController(raw), Timeout: stallTimeout, ProgressBytes: 1}
+			defer stream.Close()
 			body = func() io.Reader { return stream }
 			w.Header().Set("Connection", "close") // so that a refusal does not wait for the body
 		} else {
@@ -65,7 +66,7 @@ func (a *api) anywhere(h handler, streamed bool) http.HandlerFunc {
 			}
 			body = func() io.Reader { return bytes.NewReader(content) }
 			// Left to run out, the read deadline would cancel a long request's context.
-			_ = http.NewResponseController(w).SetReadDeadline(time.Time{})
+			_ = http.NewResponseController(raw).SetReadDeadline(time.Time{})
 		}
 		var err error
 		for redials := 0; ; redials++ {
@@ -110,11 +111,11 @@ func (a *api) forward(w http.ResponseWriter, r *http.Request, owner cluster.Serv
 		ErrorLog:  slog.NewLogLogger(a.Logger.Handler(), slog.LevelWarn),
 		Rewrite:   func(p *httputil.ProxyRequest) { a.address(p.Out, owner) },
 		ErrorHandler: func(_ http.ResponseWriter, _ *http.Request, cause error) {
-			remedy := "check whether the command took effect, and try again"
+			advice := "check whether the command took effect, and try again"
 			if _, untrusted := errors.AsType[*tls.CertificateVerificationError](cause); untrusted {
-				remedy = "give this server the other's authority with --tls-ca, and the other an --advertise host that its certificate names"
+				advice = "give this server the other's authority with --tls-ca, and the other an --advertise host that its certificate names"
 			}
-			err = fmt.Errorf("%w, at %s, and gave no answer (%w): %s", cluster.ErrElsewhere, owner.HTTP, cause, remedy)
+			err = fmt.Errorf("%w, at %s, and gave no answer (%w): %s", cluster.ErrElsewhere, owner.HTTP, cause, advice)
 		},
 	}
 	proxy.ServeHTTP(w, r.WithContext(ctx))

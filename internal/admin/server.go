@@ -78,7 +78,7 @@ type Buckets interface {
 
 // Users is the part of users.Registry that the API uses.
 type Users interface {
-	Authenticate(ctx context.Context, accessKey, secretKey string) (s3api.User, bool, error)
+	Authenticate(ctx context.Context, accessKey, secretKey string) (users.Identity, bool, error)
 	Add(ctx context.Context, name string) (users.User, error)
 	SetQuota(ctx context.Context, name string, bytes int64) (users.User, error)
 	Find(ctx context.Context, nameOrID string) (users.User, error)

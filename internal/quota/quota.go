@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/bytesize"
-	"github.com/varve-storage/varve/internal/s3api"
 	"github.com/varve-storage/varve/internal/users"
 	"github.com/varve-storage/varve/volume"
 )
@@ -25,7 +24,7 @@ const (
 )
 
 // ErrExceeded is what a refusal wraps.
-var ErrExceeded = s3api.ErrQuotaExceeded
+var ErrExceeded = errors.New("the quota is used up")
 
 // Keeper is safe for concurrent use once its fields are set. Requests to different
 // servers at the same moment do not see each other.

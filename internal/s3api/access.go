@@ -25,10 +25,10 @@ const (
 	groupSignedIn = "AuthenticatedUsers"
 )
 
-func (r *request) isAnonymous() bool { return r.user.Name == "" }
+func (r *request) isAnonymous() bool { return r.user.ID == "" }
 
 func (r *request) actsFor(owner string) bool {
-	return r.user.Administrator || !r.isAnonymous() && r.user.Name == owner
+	return r.user.Administrator || !r.isAnonymous() && r.user.ID == owner
 }
 
 func (r *request) isGranted(acl []objstore.Grant, wanted permission) bool {
@@ -40,7 +40,7 @@ func (r *request) isGranted(acl []objstore.Grant, wanted permission) bool {
 		case grant.Group && grant.Grantee == groupEveryone:
 			return true
 		case r.isAnonymous():
-		case grant.Group && grant.Grantee == groupSignedIn, !grant.Group && grant.Grantee == r.user.Name:
+		case grant.Group && grant.Grantee == groupSignedIn, !grant.Group && grant.Grantee == r.user.ID:
 			return true
 		}
 	}
@@ -81,7 +81,7 @@ func isExpectedOwner(bucket objstore.BucketInfo, expected string) bool {
 	return expected == "" || parseUserID(expected) == bucket.Owner
 }
 
-// admit judges the outcome of looking for a version: object, or else err. It
+// admit checks the outcome of looking for a version: object, or else err. It
 // says why there is nothing to read only to those who could list the bucket,
 // and then puts the details of a delete marker into h.
 func (r *request) admit(h http.Header, bucket objstore.BucketInfo, asked objstore.VersionID, object *objstore.Object, err error, wanted permission) error {
@@ -122,7 +122,7 @@ func (r *request) statObject(wanted permission) (*objstore.Object, error) {
 	return &object, nil
 }
 
-// amendObject changes the version that the request names. Access is judged in
+// amendObject changes the version that the request names. Access is checked in
 // the same step, so it cannot be that of an object that has been replaced.
 func (r *request) amendObject(wanted permission, change func(*objstore.Object) error) error {
 	version, err := r.askedVersion()

@@ -16,11 +16,11 @@ func TestABucketIsPrivate(t *testing.T) {
 	f.put("k", "secret")
 	id := *f.begin("k", "", "").id
 	for _, op := range operations {
-		if op.target == onService || op.createsBucket || op.selector == "location" {
+		if op.level == onService || op.createsBucket || op.selector == "location" {
 			continue
 		}
 		for _, key := range []string{"/k", "/absent"} {
-			line := op.method + " /box" + map[target]string{onObject: key}[op.target] + "?" + op.selector
+			line := op.method + " /box" + map[level]string{onObject: key}[op.level] + "?" + op.selector
 			if op.selector == "uploadId" {
 				line += "=" + id
 			}

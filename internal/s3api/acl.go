@@ -28,7 +28,7 @@ var grantHeaders = []struct {
 }
 
 // Most ACLs are private, so that one is stored as no grants at all. A list that
-// really is empty is stored as noGrants, whose one entry grants nothing.
+// really is empty is stored as noGrants, whose one element grants nothing.
 var noGrants = []objstore.Grant{{}}
 
 type aclDocument struct {
@@ -140,7 +140,7 @@ func (r *request) cannedACL(name string) (askedACL, error) {
 		acl.grants = append(acl.grants, objstore.Grant{Grantee: group, Group: true, Permission: string(p)})
 	}
 	toBucketOwner := func(p permission) {
-		if r.key != "" && r.info.Owner != r.user.Name {
+		if r.key != "" && r.info.Owner != r.user.ID {
 			acl.grants = append(acl.grants, objstore.Grant{Grantee: r.info.Owner, Permission: string(p)})
 		}
 	}
@@ -191,7 +191,7 @@ func (r *request) resolveGrant(element grantElement) (objstore.Grant, error) {
 	}
 	switch grantee := element.Grantee; {
 	case grantee.ID != "" && grantee.URI == "":
-		if _, found, err := r.Users.ByName(r.ctx, grant.Grantee); err != nil {
+		if _, found, err := r.Users.ByID(r.ctx, grant.Grantee); err != nil {
 			return grant, fmt.Errorf("find a grantee: %w", err)
 		} else if !found {
 			return grant, invalidArgument("CanonicalUser/ID", grantee.ID, "There is no user %.64q.", grantee.ID)

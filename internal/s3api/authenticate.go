@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/varve-storage/varve/internal/users"
 )
 
 const (
@@ -213,12 +215,12 @@ func splitCredential(credential string, signed time.Time) (accessKey, scope stri
 	return accessKey, credential[len(accessKey)+1:], true
 }
 
-func (r *request) findUser(accessKey string) (User, error) {
+func (r *request) findUser(accessKey string) (users.Identity, error) {
 	user, found, err := r.Users.ByAccessKey(r.ctx, accessKey)
 	if err != nil {
-		return User{}, fmt.Errorf("find a user: %w", err)
+		return users.Identity{}, fmt.Errorf("find a user: %w", err)
 	} else if !found {
-		return User{}, errInvalidAccessKey.with("AWSAccessKeyId", accessKey)
+		return users.Identity{}, errInvalidAccessKey.with("AWSAccessKeyId", accessKey)
 	}
 	user.AccessKey = accessKey
 	return user, nil

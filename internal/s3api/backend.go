@@ -3,6 +3,7 @@ package s3api
 import (
 	"context"
 
+	"github.com/varve-storage/varve/internal/users"
 	"github.com/varve-storage/varve/objstore"
 )
 
@@ -38,20 +39,12 @@ type Bucket interface {
 	AbortUpload(ctx context.Context, key string, id objstore.UploadID) error
 }
 
-// User is someone who can sign requests.
-type User struct {
-	Name          string // never empty; also the user's canonical ID in ACLs
-	AccessKey     string
-	SecretKey     string
-	Administrator bool // may do anything to any bucket, and lists them all
-}
-
 // Users finds users. Both methods report false, and no error, for one that
 // does not exist. Every server that shares a store knows the same users.
 type Users interface {
 	// ByAccessKey is called for every signed request, so it is cheap.
-	ByAccessKey(ctx context.Context, accessKey string) (User, bool, error)
+	ByAccessKey(ctx context.Context, accessKey string) (users.Identity, bool, error)
 
-	// ByName checks the grantees of an ACL. It may leave the keys empty.
-	ByName(ctx context.Context, name string) (User, bool, error)
+	// ByID checks the grantees of an ACL. It may leave the keys empty.
+	ByID(ctx context.Context, id string) (users.Identity, bool, error)
 }

@@ -49,7 +49,7 @@ func (r *request) createBucket() error {
 }
 
 func (r *request) askedBucket() (objstore.BucketInfo, error) {
-	info := objstore.BucketInfo{Name: r.bucketName, Owner: r.user.Name}
+	info := objstore.BucketInfo{Name: r.bucketName, Owner: r.user.ID}
 	if r.hasHeader(headerReplicas) {
 		n, ok := parseCount(r.header(headerReplicas))
 		if !ok || n > maxReplicas {
@@ -139,7 +139,7 @@ func (r *request) listBuckets() error {
 	if asked := r.query.Get("bucket-region"); asked != "" && asked != region {
 		all = nil
 	}
-	document := bucketsDocument{Owner: newOwnerElement(r.user.Name), Prefix: r.query.Get("prefix")}
+	document := bucketsDocument{Owner: newOwnerElement(r.user.ID), Prefix: r.query.Get("prefix")}
 	page, after := &document.Buckets.Bucket, strings.TrimPrefix(r.query.Get("continuation-token"), tokenPrefix)
 	for _, info := range all {
 		if !r.actsFor(info.Owner) || !strings.HasPrefix(info.Name, document.Prefix) || info.Name <= after {

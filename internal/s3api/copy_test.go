@@ -74,7 +74,7 @@ func testCopies(t *testing.T, f, other *fixture) {
 	equal(t, try("from/a+b", headerRedirect+": /new"), "OK")
 	equal(t, f.head("k").WebsiteRedirectLocation, new("/new"))
 
-	// An error describes the source, not the target.
+	// An error describes the source, not the destination.
 	details := func(from string, headers ...string) string {
 		return f.do("PUT /box/k", "", append(headers, headerCopySource+": "+from)...).details()
 	}

@@ -16,7 +16,7 @@ type deletionElement struct {
 }
 
 func (r *request) newDeletion(asked deletionElement) (objstore.Deletion, error) {
-	deletion := objstore.Deletion{Key: asked.Key, Owner: r.user.Name}
+	deletion := objstore.Deletion{Key: asked.Key, Owner: r.user.ID}
 	err := checkKey(asked.Key)
 	if err != nil {
 		return deletion, err

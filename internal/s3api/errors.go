@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/varve-storage/varve/internal/quota"
 	"github.com/varve-storage/varve/objstore"
 )
 
@@ -142,7 +143,7 @@ var storeErrors = []struct {
 	{objstore.ErrNoSuchUpload, errNoSuchUpload},
 	{objstore.ErrInvalidPart, errInvalidPart},
 	{objstore.ErrContentAddress, errBadDigest.because("In a content-addressed bucket the key must be the lower-case hex SHA-256 of the content.")},
-	{ErrQuotaExceeded, errQuotaExceeded},
+	{quota.ErrExceeded, errQuotaExceeded},
 	{objstore.ErrNoSpace, errNoSpace},
 	{objstore.ErrUnavailable, errUnavailable},
 }
@@ -186,7 +187,7 @@ func (r *request) describe(refusal *apiError) errorDocument {
 	case errNoSuchUpload.code, errInvalidPart.code, errInvalidPartOrder.code:
 		refusal = refusal.with("UploadId", r.query.Get("uploadId"))
 	case errMethodNotAllowed.code:
-		refusal = refusal.with("Method", r.in.Method).with("ResourceType", resourceTypes[r.target()])
+		refusal = refusal.with("Method", r.in.Method).with("ResourceType", resourceTypes[r.level()])
 	case errInvalidURI.code:
 		refusal = refusal.with("URI", r.in.URL.EscapedPath())
 	}

@@ -27,6 +27,7 @@ import (
 
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/store/mem"
+	"github.com/varve-storage/varve/internal/users"
 	"github.com/varve-storage/varve/objstore"
 )
 
@@ -35,18 +36,18 @@ var box = new("box")
 
 var ctx = context.Background()
 
-// patience bounds a wait for something that must happen.
-const patience = 30 * time.Second
+// hangTimeout bounds a wait for something that must happen.
+const hangTimeout = 30 * time.Second
 
 type testUsers struct{}
 
-func (testUsers) ByName(_ context.Context, name string) (User, bool, error) {
-	user := User{Name: name, AccessKey: name, SecretKey: name + "-secret", Administrator: name == "root"}
+func (testUsers) ByID(_ context.Context, name string) (users.Identity, bool, error) {
+	user := users.Identity{ID: name, AccessKey: name, SecretKey: name + "-secret", Administrator: name == "root"}
 	return user, slices.Contains([]string{"ann", "bob", "cat", "dan", "root", "007"}, name), nil
 }
 
-func (u testUsers) ByAccessKey(ctx context.Context, accessKey string) (User, bool, error) {
-	return u.ByName(ctx, accessKey)
+func (u testUsers) ByAccessKey(ctx context.Context, accessKey string) (users.Identity, bool, error) {
+	return u.ByID(ctx, accessKey)
 }
 
 func keysOf(user string) aws.Credentials {
@@ -103,9 +104,9 @@ func serve(t testing.TB, s setup, join func(address string) *cluster.Node) *fixt
 
 	// Whatever host a request names, it goes to this server.
 	transport := f.server.Client().Transport.(*http.Transport)
-	transport.DisableCompression, transport.MaxIdleConnsPerHost, transport.ExpectContinueTimeout = true, 64, patience
+	transport.DisableCompression, transport.MaxIdleConnsPerHost, transport.ExpectContinueTimeout = true, 64, hangTimeout
 	transport.DialContext = func(context.Context, string, string) (net.Conn, error) { return net.Dial("tcp", address) }
-	f.http = &http.Client{Transport: transport, Timeout: 2 * patience}
+	f.http = &http.Client{Transport: transport, Timeout: 2 * hangTimeout}
 	f.Client = f.as("ann")
 	return f
 }
@@ -255,7 +256,7 @@ func (f *fixture) sendAllBut(r *http.Request, heldBytes int) wire {
 	check(r.Write(&text))
 	conn := must(net.Dial("tcp", f.server.Listener.Addr().String())).(*net.TCPConn)
 	f.t.Cleanup(func() { _ = conn.Close() }) // the test may have closed it
-	check(conn.SetDeadline(time.Now().Add(patience)))
+	check(conn.SetDeadline(time.Now().Add(hangTimeout)))
 	must(conn.Write(text.Next(text.Len() - heldBytes)))
 	return wire{conn, text.Bytes()}
 }
@@ -267,7 +268,7 @@ func (w wire) answer() answer {
 func (f *fixture) awaitRequests(n int64) {
 	f.t.Helper()
 	s := f.server.Config.Handler.(*server)
-	for deadline := time.Now().Add(patience); s.inProgress.Load() != n; time.Sleep(time.Millisecond) {
+	for deadline := time.Now().Add(hangTimeout); s.inProgress.Load() != n; time.Sleep(time.Millisecond) {
 		if time.Now().After(deadline) {
 			f.t.Fatalf("%d requests are in progress, want %d", s.inProgress.Load(), n)
 		}

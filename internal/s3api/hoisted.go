@@ -27,7 +27,7 @@ func isExtension(name string) bool {
 	return hasPrefixFold(name, amazonPrefix) || hasPrefixFold(name, varvePrefix)
 }
 
-// findHoisted collects the headers in the query. It leaves judging them to
+// findHoisted collects the headers in the query. It leaves checking them to
 // adoptHoisted, as that depends on the signature.
 func (r *request) findHoisted() error {
 	for name, values := range r.query {

@@ -36,7 +36,7 @@ func overrideParams() []string {
 
 // askedAttributes reads what the headers say of a new object.
 func (r *request) askedAttributes() (objstore.Attributes, error) {
-	attributes := objstore.Attributes{Owner: r.user.Name}
+	attributes := objstore.Attributes{Owner: r.user.ID}
 	switch r.header(headerStorageClass) {
 	case "", classStandard:
 	case classReduced:

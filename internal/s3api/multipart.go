@@ -111,7 +111,7 @@ func (r *request) putPart(upload objstore.Upload, number int, body *payload) (ob
 	if err := body.keep(algorithmNamed(upload.Checksum.Algorithm)); err != nil {
 		return objstore.Part{}, err
 	}
-	release, err := r.reserve(body.Size())
+	release, err := r.checkQuota(body.Size())
 	if err != nil {
 		return objstore.Part{}, err
 	}

@@ -30,7 +30,7 @@ func TestWhoMayUseEachOperation(t *testing.T) {
 	}
 	equal(t, len(allowed), len(operations))
 	for _, op := range operations {
-		line := op.method + " /" + map[target]string{onBucket: "box", onObject: "box/k"}[op.target] + "?" + op.selector
+		line := op.method + " /" + map[level]string{onBucket: "box", onObject: "box/k"}[op.level] + "?" + op.selector
 		name, headers, body := line, []string{headerAttributes + ": ETag"}, ""
 		if op.copies {
 			name, headers = name+" copy", []string{headerCopySource + ": box/k"}

@@ -28,10 +28,22 @@ func (r *request) putObject() error {
 }
 
 func (r *request) put(body *payload, attributes objstore.Attributes, condition objstore.Condition) (objstore.ObjectInfo, error) {
-	release, err := r.reserve(body.Size())
+	release, err := r.checkQuota(body.Size())
 	if err != nil {
 		return objstore.ObjectInfo{}, err
 	}
 	defer release()
 	return r.bucket.Put(r.ctx, r.key, body, attributes, r.whileWriter(condition))
+}
+
+// checkQuota asks whether the bucket's owner may store that many more bytes. They count
+// against the quota until release is called.
+func (r *request) checkQuota(bytes int64) (release func(), err error) {
+	if r.Admit != nil {
+		release, err = r.Admit(r.ctx, r.info.Owner, bytes)
+	}
+	if release == nil {
+		release = func() {}
+	}
+	return release, err
 }

@@ -34,7 +34,7 @@ func parseQuery(text string) (query url.Values, garbled map[string]bool) {
 
 // subresources are the parameters with which Amazon's API names an operation,
 // whatever their values.
-var subresources = map[target][]string{
+var subresources = map[level][]string{
 	onObject: {"acl", "annotation", "attributes", "legal-hold", "retention", "tagging", "torrent", "uploadId", "uploads"},
 	onBucket: append(settingNames(), "acl", "delete", "list-type", "location", "session", "tagging", "uploads", "versioning", "versions"),
 }
@@ -74,14 +74,14 @@ func (r *request) checkParameters(op *operation) error {
 	return nil
 }
 
-// mayBeSubresource judges a parameter that op does not take. A read that is mistaken
+// mayBeSubresource classifies a parameter that op does not take. A read that is mistaken
 // for another does no harm, so only Amazon's own names count. A write could: DELETE
 // /bucket?notInventedYet must not delete the bucket. There any word without a value
 // counts too, which is the form that every subresource has.
 func (op *operation) mayBeSubresource(name string, values []string) bool {
 	switch {
 	case op.reads():
-		return slices.Contains(subresources[op.target], name)
+		return slices.Contains(subresources[op.level], name)
 	case writeParams[plainSpelling(name)]:
 		return true
 	case hasPrefixFold(name, "x-"), isHoistable(name):

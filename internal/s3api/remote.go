@@ -17,7 +17,7 @@ import (
 const peerHost = "peer.invalid"
 
 // openRemoteSource reads a copy's source from the server that owns it, as the
-// same user, so that it is that server which judges access.
+// same user, so that it is that server which checks access.
 func (r *request) openRemoteSource(address string, name sourceName) (*source, error) {
 	out, err := r.sourceRequest(address, name)
 	if err != nil {

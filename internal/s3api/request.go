@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/varve-storage/varve/internal/users"
 	"github.com/varve-storage/varve/objstore"
 )
 
@@ -44,8 +45,8 @@ type request struct {
 	ctx  context.Context
 	id   string
 	in   *http.Request // never modified, so that it can be forwarded
-	body stallReader
-	out  stallWriter
+	body requestBody
+	out  replyWriter
 	// failure is the status of an error, which may have come too late to be sent.
 	failure int
 
@@ -55,9 +56,9 @@ type request struct {
 	hoisted         http.Header     // the parameters that stand for headers
 	headers         http.Header     // in's, with those that came in the query
 
-	user      User         // the zero User if the request is anonymous
-	signature *signatureV4 // nil unless it is signed with version 4
-	presigned bool         // the signature is in the query
+	user      users.Identity // zero if the request is anonymous
+	signature *signatureV4   // nil unless it is signed with version 4
+	presigned bool           // the signature is in the query
 
 	bucket Bucket
 	info   objstore.BucketInfo

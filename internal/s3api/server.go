@@ -40,7 +40,7 @@ type Config struct {
 	MaxRequests int
 
 	// Admit, unless nil, is asked before a put, a copy or a part of that many bytes is
-	// stored. It refuses with an error that wraps ErrQuotaExceeded. Otherwise release,
+	// stored. It refuses with an error that wraps quota.ErrExceeded. Otherwise release,
 	// unless nil, is called once the write has been committed or has failed.
 	Admit func(ctx context.Context, bucketOwner string, bytes int64) (release func(), err error)
 	// PeerTLS, unless nil, is how other servers are reached, all of which must then serve
@@ -103,8 +103,7 @@ func (s *server) ServeHTTP(w http.ResponseWriter, in *http.Request) {
 	// net/http sends no 100 Continue for an empty body. Without one, botocore misreads
 	// the next reply on the connection.
 	if in.ContentLength == 0 && in.ProtoAtLeast(1, 1) && strings.EqualFold(in.Header.Get("Expect"), "100-continue") {
-		r.out.extend()
-		w.WriteHeader(http.StatusContinue)
+		r.out.Writer.WriteHeader(http.StatusContinue)
 	}
 	w.Header().Set(headerRequestID, r.id)
 	r.answer()
@@ -141,7 +140,7 @@ func (r *request) serve() error {
 	if err != nil {
 		return err
 	}
-	if op.target == onService {
+	if op.level == onService {
 		return op.serve(r)
 	}
 

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/varve-storage/varve/internal/cluster"
+	"github.com/varve-storage/varve/internal/quota"
 	"github.com/varve-storage/varve/internal/store/mem"
 )
 
@@ -25,7 +26,7 @@ func TestQuotaRefusalsStoreNothingAndAreCounted(t *testing.T) {
 	var counters Counters
 	f := startWith(t, setup{Config: Config{Counters: &counters, Admit: func(_ context.Context, owner string, bytes int64) (func(), error) {
 		if owner != "ann" || bytes > room.Load() {
-			return nil, ErrQuotaExceeded
+			return nil, quota.ErrExceeded
 		}
 		held.Add(bytes)
 		return func() { held.Add(-bytes) }, nil

@@ -54,9 +54,9 @@ func settingNames() (names []string) {
 
 func settingOperations() (ops []operation) {
 	for _, s := range settings {
-		ops = append(ops, operation{target: onBucket, method: http.MethodGet, selector: s.name, needs: permOwner, serve: s.get})
+		ops = append(ops, operation{level: onBucket, method: http.MethodGet, selector: s.name, needs: permOwner, serve: s.get})
 		if s.deletable {
-			ops = append(ops, operation{target: onBucket, method: http.MethodDelete, selector: s.name, needs: permOwner, serve: s.delete})
+			ops = append(ops, operation{level: onBucket, method: http.MethodDelete, selector: s.name, needs: permOwner, serve: s.delete})
 		}
 	}
 	return ops

@@ -100,14 +100,14 @@ func (r *request) resourcesV2() (resources []string) {
 	if bucket, ok := hostBucket(r.in.Host, r.Domains); ok {
 		paths = []string{"/" + bucket + paths[0], "/" + bucket + paths[1]}
 	}
-	if r.target() == onBucket {
+	if r.level() == onBucket {
 		paths = []string{"/" + r.bucketName + "/", "/" + r.bucketName}
 	}
 	fewest := signedParamsV2
 	if !r.asksForAttributes() {
 		fewest = append(slices.Clip(fewest), "attributes")
 	}
-	for _, signed := range [][]string{fewest, slices.Concat(fewest, subresources[r.target()])} {
+	for _, signed := range [][]string{fewest, slices.Concat(fewest, subresources[r.level()])} {
 		for _, path := range paths {
 			resources = append(resources, path+r.queryToSignV2(signed))
 		}

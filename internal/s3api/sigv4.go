@@ -12,6 +12,8 @@ import (
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
+
+	"github.com/varve-storage/varve/internal/users"
 )
 
 const (
@@ -160,7 +162,7 @@ func canonicalHeader(in *http.Request, hoisted http.Header, name string) string 
 }
 
 // signAs signs a request of this server's own, which has no body.
-func (k *signingKeys) signAs(user User, out *http.Request) {
+func (k *signingKeys) signAs(user users.Identity, out *http.Request) {
 	now := time.Now().UTC()
 	s := signatureV4{timestamp: now.Format(timestampLayout), scope: now.Format(dateLayout) + "/" + region + scopeSuffix}
 	s.key, _ = k.find(user.SecretKey, s.scope)

@@ -26,7 +26,7 @@ func (e exports) id(commonName string) (string, error) {
 	if commonName == "" || commonName == users.Administrator {
 		return "", nil
 	}
-	_, found, err := e.users.ByName(context.Background(), commonName)
+	_, found, err := e.users.ByID(context.Background(), commonName)
 	if err == nil && !found {
 		err = fmt.Errorf("user %.80q: %w: a certificate's common name must be an ID from 'varve user list'", commonName, users.ErrNotFound)
 	}
@@ -62,7 +62,7 @@ func (e exports) dropDeletedUsers(ctx context.Context) {
 		case <-ticks:
 		}
 		e.catalog.Disconnect(func(id string) bool {
-			_, found, err := e.users.ByName(ctx, id)
+			_, found, err := e.users.ByID(ctx, id)
 			return err == nil && !found
 		})
 	}

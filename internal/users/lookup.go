@@ -7,7 +7,6 @@ import (
 
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/credentials"
-	"github.com/varve-storage/varve/internal/s3api"
 )
 
 const (
@@ -18,18 +17,26 @@ const (
 	readInterval = 100 * time.Millisecond
 )
 
-// snapshot is one reading of the list. It does not change.
-type snapshot struct {
+// Identity is someone who can sign requests: a user, or the administrator.
+type Identity struct {
+	ID            string // never empty; also the canonical ID in S3's ACLs
+	AccessKey     string
+	SecretKey     string
+	Administrator bool // may do anything to any volume or bucket, and lists them all
+}
+
+// cachedList is the result of reading the list once. It does not change.
+type cachedList struct {
 	list
 	byKey map[string]*User
 	err   error
 	begun time.Time // zero if the list is yet to be read
 }
 
-// snapshot returns a reading that was begun at most age before the call.
-func (r *Registry) snapshot(ctx context.Context, age time.Duration) (*snapshot, error) {
+// recent returns the list from a read that began at most age before the call.
+func (r *Registry) recent(ctx context.Context, age time.Duration) (*cachedList, error) {
 	since := time.Now().Add(-age)
-	current := func(s *snapshot) bool {
+	current := func(s *cachedList) bool {
 		// On a store of its own, a server knows of every change.
 		return !s.begun.IsZero() && s.err == nil && (!r.node.Shared() || s.begun.After(since))
 	}
@@ -37,7 +44,7 @@ func (r *Registry) snapshot(ctx context.Context, age time.Duration) (*snapshot, 
 		return s, nil
 	}
 	arrived := time.Now()
-	if err := take(ctx, r.reading); err != nil {
+	if err := lock(ctx, r.reading); err != nil {
 		return nil, err
 	}
 	defer func() { <-r.reading }()
@@ -48,7 +55,7 @@ func (r *Registry) snapshot(ctx context.Context, age time.Duration) (*snapshot, 
 	if err := sleep(ctx, readInterval-time.Since(s.begun)); err != nil {
 		return nil, err
 	}
-	s = &snapshot{begun: time.Now(), byKey: map[string]*User{}}
+	s = &cachedList{begun: time.Now(), byKey: map[string]*User{}}
 	s.list, s.err = r.read()
 	for i := range s.Users {
 		s.byKey[s.Users[i].AccessKey] = &s.Users[i]
@@ -57,37 +64,36 @@ func (r *Registry) snapshot(ctx context.Context, age time.Duration) (*snapshot, 
 	return s, s.err
 }
 
-// forget has the next lookup read the list.
+// forget drops the cached list, so that the next lookup reads it again.
 func (r *Registry) forget() {
 	r.reading <- struct{}{}
-	r.latest.Store(&snapshot{})
+	r.latest.Store(&cachedList{})
 	<-r.reading
 }
 
-// lookup asks a recent reading, and a new one if that has no such user.
-func (r *Registry) lookup(ctx context.Context, find func(*snapshot) *User) (s3api.User, bool, error) {
+// lookup looks in the cached list, and reads the list again if that has no such user.
+func (r *Registry) lookup(ctx context.Context, find func(*cachedList) *User) (Identity, bool, error) {
 	for _, age := range []time.Duration{maxAge, 0} {
-		s, err := r.snapshot(ctx, age)
+		s, err := r.recent(ctx, age)
 		if err != nil {
-			return s3api.User{}, false, err
+			return Identity{}, false, err
 		}
 		if u := find(s); u != nil {
-			return s3api.User{Name: u.ID, AccessKey: u.AccessKey, SecretKey: u.SecretKey}, true, nil
+			return Identity{ID: u.ID, AccessKey: u.AccessKey, SecretKey: u.SecretKey}, true, nil
 		}
 	}
-	return s3api.User{}, false, nil
+	return Identity{}, false, nil
 }
 
-func administrator(s cluster.Server) s3api.User {
-	return s3api.User{Name: Administrator, AccessKey: s.AccessKey, SecretKey: s.SecretKey, Administrator: true}
+func administrator(s cluster.Server) Identity {
+	return Identity{ID: Administrator, AccessKey: s.AccessKey, SecretKey: s.SecretKey, Administrator: true}
 }
 
-// ByAccessKey finds a user, or the administrator by the key of any living server. The
-// result's Name is the user's ID.
-func (r *Registry) ByAccessKey(ctx context.Context, accessKey string) (s3api.User, bool, error) {
+// ByAccessKey finds a user, or the administrator by the key of any living server.
+func (r *Registry) ByAccessKey(ctx context.Context, accessKey string) (Identity, bool, error) {
 	hasKey := func(s cluster.Server) bool { return s.AccessKey == accessKey && s.SecretKey != "" }
 	if accessKey == "" {
-		return s3api.User{}, false, nil
+		return Identity{}, false, nil
 	}
 	if self := r.node.Self(); hasKey(self) {
 		return administrator(self), true, nil
@@ -99,7 +105,7 @@ func (r *Registry) ByAccessKey(ctx context.Context, accessKey string) (s3api.Use
 			}
 		}
 	}
-	user, found, err := r.lookup(ctx, func(s *snapshot) *User { return s.byKey[accessKey] })
+	user, found, err := r.lookup(ctx, func(s *cachedList) *User { return s.byKey[accessKey] })
 	if !found {
 		if server, ok := r.node.Member(hasKey); ok {
 			return administrator(server), true, nil
@@ -108,24 +114,24 @@ func (r *Registry) ByAccessKey(ctx context.Context, accessKey string) (s3api.Use
 	return user, found, err
 }
 
-// ByName finds a user by ID alone, which is what grants and certificates name, and leaves
+// ByID finds a user by ID alone, which is what grants and certificates name, and leaves
 // the keys empty.
-func (r *Registry) ByName(ctx context.Context, id string) (s3api.User, bool, error) {
+func (r *Registry) ByID(ctx context.Context, id string) (Identity, bool, error) {
 	if id == Administrator {
 		return administrator(cluster.Server{}), true, nil
 	}
-	user, found, err := r.lookup(ctx, func(s *snapshot) *User {
+	user, found, err := r.lookup(ctx, func(s *cachedList) *User {
 		if i, found := s.find(id); found && s.Users[i].ID == id {
 			return &s.Users[i]
 		}
 		return nil
 	})
-	return s3api.User{Name: user.Name}, found, err
+	return Identity{ID: user.ID}, found, err
 }
 
 // Find returns a user by name or by ID, without the secret key, or ErrNotFound.
 func (r *Registry) Find(ctx context.Context, nameOrID string) (user User, err error) {
-	_, found, err := r.lookup(ctx, func(s *snapshot) *User {
+	_, found, err := r.lookup(ctx, func(s *cachedList) *User {
 		if i, found := s.find(nameOrID); found {
 			user = s.Users[i]
 			return &user
@@ -140,10 +146,10 @@ func (r *Registry) Find(ctx context.Context, nameOrID string) (user User, err er
 }
 
 // Authenticate finds the user with a key pair, comparing secrets in constant time.
-func (r *Registry) Authenticate(ctx context.Context, accessKey, secretKey string) (s3api.User, bool, error) {
+func (r *Registry) Authenticate(ctx context.Context, accessKey, secretKey string) (Identity, bool, error) {
 	user, found, err := r.ByAccessKey(ctx, accessKey)
 	if pair := (credentials.Pair{AccessKey: user.AccessKey, SecretKey: user.SecretKey}); !pair.Matches(accessKey, secretKey) || !found {
-		return s3api.User{}, false, err
+		return Identity{}, false, err
 	}
 	return user, true, nil
 }

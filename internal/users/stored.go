@@ -44,12 +44,12 @@ func (r *Registry) read() (list, error) {
 	if errors.Is(err, fileset.ErrAbsent) {
 		return list{}, nil
 	} else if err != nil {
-		return list{}, fmt.Errorf("read the list of users: %w", withRemedy(err))
+		return list{}, fmt.Errorf("read the list of users: %w", withAdvice(err))
 	}
 	return parse(peeked.Meta)
 }
 
-func withRemedy(err error) error {
+func withAdvice(err error) error {
 	if errors.Is(err, datafile.ErrDamaged) {
 		return fmt.Errorf("%w; 'varve user check' says what to do", err)
 	}
@@ -59,7 +59,7 @@ func withRemedy(err error) error {
 // change stores what edit makes of the latest list. An attempt that was fenced may
 // have taken effect, so edit must recognise its own work.
 func (r *Registry) change(ctx context.Context, edit func(*list) error) (err error) {
-	if err := take(ctx, r.changing); err != nil {
+	if err := lock(ctx, r.changing); err != nil {
 		return err
 	}
 	defer func() { <-r.changing }()
@@ -70,7 +70,7 @@ func (r *Registry) change(ctx context.Context, edit func(*list) error) (err erro
 	}()
 	for try := range maxTries {
 		if err = r.tryChange(edit); !errors.Is(err, store.ErrFenced) {
-			return withRemedy(err)
+			return withAdvice(err)
 		}
 		if err := sleep(ctx, rand.N(min(firstPause<<try, maxPause))); err != nil {
 			return err
@@ -141,9 +141,9 @@ func (r *Registry) create(dir store.Dir) (*fileset.Set, error) {
 	return fileset.Create(dir, fmt.Appendf(nil, `{"users_format":%d}`, format), 0, r.logger)
 }
 
-func take(ctx context.Context, turn chan struct{}) error {
+func lock(ctx context.Context, mu chan struct{}) error {
 	select {
-	case turn <- struct{}{}:
+	case mu <- struct{}{}:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()

@@ -61,10 +61,10 @@ type Registry struct {
 	node   *cluster.Node
 	logger *slog.Logger
 
-	changing chan struct{} // has an element while this server changes the list
-	// reading has an element while the list is read, and is held to replace latest.
-	reading chan struct{}
-	latest  atomic.Pointer[snapshot]
+	// These two are locks. They are channels so that a context can end the wait for them.
+	changing chan struct{} // is held while this server changes the list
+	reading  chan struct{} // is held while the list is read, and to replace latest
+	latest   atomic.Pointer[cachedList]
 
 	lastCheck atomic.Pointer[Report]
 }
@@ -73,7 +73,7 @@ type Registry struct {
 // can work even if the list is damaged.
 func New(node *cluster.Node, logger *slog.Logger) *Registry {
 	r := &Registry{node: node, logger: logger, changing: make(chan struct{}, 1), reading: make(chan struct{}, 1)}
-	r.latest.Store(&snapshot{})
+	r.latest.Store(&cachedList{})
 	r.lastCheck.Store(&Report{})
 	return r
 }
@@ -155,7 +155,7 @@ func (r *Registry) Delete(ctx context.Context, nameOrID string) error {
 
 // List returns the users by name, without their secret keys.
 func (r *Registry) List(ctx context.Context) ([]User, error) {
-	s, err := r.snapshot(ctx, 0)
+	s, err := r.recent(ctx, 0)
 	if err != nil {
 		return nil, err
 	}

@@ -16,14 +16,10 @@ import (
 
 	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/cluster"
-	"github.com/varve-storage/varve/internal/s3api"
 	"github.com/varve-storage/varve/internal/store/mem"
 )
 
-var (
-	_     s3api.Users = (*Registry)(nil)
-	quiet             = slog.New(slog.DiscardHandler)
-)
+var quiet = slog.New(slog.DiscardHandler)
 
 func wantError(t *testing.T, got, want error) {
 	t.Helper()
@@ -69,8 +65,8 @@ func names(t *testing.T, r *Registry) (all []string) {
 func signsAs(t *testing.T, r *Registry, accessKey, secretKey, id string) {
 	t.Helper()
 	u, found, err := r.Authenticate(t.Context(), accessKey, secretKey)
-	if err != nil || found != (id != "") || u.Name != id || u.Administrator != (id == Administrator) {
-		t.Fatalf("the pair is that of %q (%v, %v), want %q", u.Name, found, err, id)
+	if err != nil || found != (id != "") || u.ID != id || u.Administrator != (id == Administrator) {
+		t.Fatalf("the pair is that of %q (%v, %v), want %q", u.ID, found, err, id)
 	}
 }
 
@@ -118,7 +114,7 @@ func TestANameThatIsUsedAgainInheritsNothing(t *testing.T) {
 		u := add(t, r, "alice")
 		signsAs(t, r, u.AccessKey, u.SecretKey, u.ID)
 		for _, id := range append(ids, u.ID) {
-			if _, found, err := r.ByName(t.Context(), id); err != nil || found != (id == u.ID) || slices.Contains(ids, u.ID) {
+			if _, found, err := r.ByID(t.Context(), id); err != nil || found != (id == u.ID) || slices.Contains(ids, u.ID) {
 				t.Fatalf("with the user %s after %v, %s is found: %v (%v)", u.ID, ids, id, found, err)
 			}
 		}
