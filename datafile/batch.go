@@ -35,9 +35,11 @@ const (
 // Run is a range of consecutive blocks, a piece or a note.
 type Run struct {
 	Kind RunKind
-	// Address is the first block. For a piece or a note it is the caller's own.
+	// Address is the first block, and Count the number of blocks. In a piece or a note,
+	// Address means whatever the caller likes, and Count is a number of bytes.
 	Address, Count uint64
-	// Note has Count bytes if that is the kind. In a Summary it is not a copy.
+	// Note is the content of a run of kind Note. In a run that came from a Summary it
+	// shares the summary's memory.
 	Note []byte
 }
 
@@ -72,8 +74,8 @@ func (r Run) records(yield func(address uint64, length int) bool) {
 	}
 }
 
-// one returns the part of the run that is in the record with that address.
-func (r Run) one(address uint64) Run {
+// recordAt returns the part of the run that is in the record with that address.
+func (r Run) recordAt(address uint64) Run {
 	if r.Kind == Written {
 		r.Address, r.Count = address, 1
 	}
@@ -91,7 +93,7 @@ func (r Run) recordKind() recordKind {
 type Batch struct {
 	Seq  uint64
 	Time time.Time
-	// Follows, in a log, is the last batch that was durable in a data file.
+	// Follows is set only in a log. It is the Seq of the last batch that was durable in a data file.
 	Follows uint64
 	// Runs apply in order.
 	Runs []Run
@@ -167,7 +169,7 @@ func (c *Cursor) Next() (run Run, offset int64, ok bool) {
 	return run, offset, true
 }
 
-// Runs yields what a Cursor does.
+// Runs yields each run, and the file offset of its first record.
 func (s Summary) Runs() iter.Seq2[Run, int64] {
 	return func(yield func(Run, int64) bool) {
 		for c := s.Cursor(); ; {
@@ -180,7 +182,7 @@ func (s Summary) Runs() iter.Seq2[Run, int64] {
 
 // checkSummary makes sure that the methods of s are safe to use.
 func (id ID) checkSummary(s Summary) error {
-	if len(s.encoded) < summaryPrefixBytes || len(s.encoded)%runBytes != 0 || s.offset < 0 || s.offset > MaxFileBytes {
+	if len(s.encoded) < summaryPrefixBytes || len(s.encoded)%runBytes != 0 || s.offset < 0 || s.offset > maxFileBytes {
 		return id.damaged(s.offset, "malformed summary")
 	}
 	for run, offset := range s.Runs() {
@@ -189,7 +191,7 @@ func (id ID) checkSummary(s Summary) error {
 			return fmt.Errorf("file %s has a run of kind %d: %w", id.Name(), run.Kind, ErrUnsupported)
 		case run.Kind == Note && run.Count != uint64(len(run.Note)), run.Kind == Piece && run.Count > MaxPieceBytes:
 			return id.damaged(s.offset, "malformed summary")
-		case run.Kind == Written && run.Count > MaxFileBytes, offset+run.RecordBytes() > MaxFileBytes:
+		case run.Kind == Written && run.Count > maxFileBytes, offset+run.RecordBytes() > maxFileBytes:
 			return id.damaged(s.offset, "a run lies outside the file")
 		}
 	}

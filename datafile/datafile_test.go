@@ -155,7 +155,7 @@ func TestCopyKeepsRunsAndDamage(t *testing.T) {
 	for _, s := range scanned {
 		for run, offset := range s.Runs() {
 			got = append(got, string(run.Note))
-			must(t, w.ID.Source(r).Visit(Placed{run, offset}, s.Seq, func(_ uint64, _ int, payload []byte) error {
+			must(t, w.ID.Source(r).eachRecord(Placed{run, offset}, s.Seq, func(_ uint64, _ int, payload []byte) error {
 				got[len(got)-1] = string(payload[:min(len(payload), 2)])
 				return nil
 			}))
@@ -169,7 +169,7 @@ func TestCopyKeepsRunsAndDamage(t *testing.T) {
 
 func TestNewerVersionIsRefusedByName(t *testing.T) {
 	f := writeFile(t, Data, false)
-	le.PutUint32(f.content[8:], Version+1)
+	le.PutUint32(f.content[8:], formatVersion+1)
 	le.PutUint32(f.content[60:], crc32.Checksum(f.content[:60], castagnoli))
 	_, err := f.id.Recover(bytes.NewReader(f.content), 0, 0)
 	if !errors.Is(err, ErrUnsupported) || !strings.Contains(err.Error(), "format version 2") {

@@ -8,8 +8,8 @@ import (
 	"github.com/varve-storage/varve/internal/store"
 )
 
-// ErrAltered goes with ErrDamaged for a document that has all its bytes and no zeroed
-// sector. A crash leaves neither, so it was once whole.
+// ErrAltered accompanies ErrDamaged when a document has its full length and no zeroed sector.
+// A crash leaves a document short or with such a sector, so this one was whole and changed later.
 var ErrAltered = errors.New("it was once whole")
 
 // WriteDocument durably writes a file that holds payload as its one record.
@@ -19,7 +19,7 @@ func WriteDocument(dir store.Dir, number uint64, role Role, payload []byte) erro
 	if err != nil {
 		return err
 	}
-	w.borrowStage(int64(len(payload)), false)
+	w.borrowBuffer(int64(len(payload)), false)
 	w.put(record{kind: kindDocument}, payload)
 	return errors.Join(w.sync(), w.Close())
 }
@@ -32,7 +32,7 @@ func ReadDocument(dir store.View, number uint64, role Role) (payload []byte, err
 		return nil, fmt.Errorf("open %s: %w", id.Name(), err)
 	}
 	defer func() { err = errors.Join(err, r.Close()) }()
-	if id, err = id.readHeader(r); err != nil {
+	if id, err = id.Identify(r); err != nil {
 		return nil, err
 	}
 	rec, payload, err := id.readRecord(r, role.firstOffset())

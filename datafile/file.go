@@ -5,11 +5,16 @@
 //	batch:  | summary record | block or piece record | ... | padding |
 //	record: | header crc | payload crc | length | kind | address | sequence | payload |
 //
-// A batch is one atomic commit. A mark follows each sync and says that all
-// before it was durable, which tells a torn tail from damage. A footer repeats
-// the summaries so that start-up need not scan.
+// A batch is one atomic commit, and its summary lists the runs of blocks that it changes.
+// A mark follows each sync and says that everything before it was durable, which lets
+// recovery tell a torn write from damage. A footer repeats the summaries, so that
+// start-up need not scan the file.
 //
-// Nothing is returned to a caller before its checksum has been verified.
+// The package promises that a payload or a summary is returned only after its checksum has
+// been verified, and that [ID.Recover] keeps every durable batch or reports its loss.
+//
+// Programs normally use it through the volume and objstore packages. The functions that
+// take a directory take one of Varve's internal types, so other programs cannot call them.
 package datafile
 
 import (
@@ -25,8 +30,8 @@ import (
 	"github.com/varve-storage/varve/internal/store"
 )
 
-// Version is the format version that this package reads and writes.
-const Version = 1
+// formatVersion is the format version that this package reads and writes.
+const formatVersion = 1
 
 const (
 	magic           = "VARVE\r\n\x1a"
@@ -54,8 +59,8 @@ const (
 	Manifest Role = "manifest"
 )
 
-// pageBytes is the multiple at which commits and marks start. No append shares a
-// sector with what was synced before it, nor a mark with the batch that it vouches for.
+// pageBytes is the alignment of commits and marks. Because of it, an append never shares a
+// sector with what was synced before, and a mark never shares one with its batch.
 const pageBytes = store.Alignment
 
 // sectorBytes is the least that a disk can fail to read.
@@ -109,15 +114,15 @@ func (id ID) readAt(r io.ReaderAt, p []byte, offset int64) error {
 func (id ID) putHeader(p []byte) {
 	clear(p)
 	copy(p, magic)
-	le.PutUint32(p[8:], Version)
+	le.PutUint32(p[8:], formatVersion)
 	le.PutUint32(p[12:], id.Salt)
 	le.PutUint64(p[16:], id.Number)
 	le.PutUint64(p[32:], id.Set)
 	le.PutUint32(p[60:], crc32.Checksum(p[:60], castagnoli))
 }
 
-// readHeader checks the file's header and returns id with its salt and set.
-func (id ID) readHeader(r io.ReaderAt) (ID, error) {
+// Identify verifies a file's header, and returns id with the Salt and Set that it holds.
+func (id ID) Identify(r io.ReaderAt) (ID, error) {
 	p := make([]byte, fileHeaderBytes)
 	if err := id.readAt(r, p, 0); err != nil {
 		return id, err
@@ -125,9 +130,9 @@ func (id ID) readHeader(r io.ReaderAt) (ID, error) {
 	if !bytes.HasPrefix(p, []byte(magic)) || le.Uint32(p[60:]) != crc32.Checksum(p[:60], castagnoli) {
 		return id, id.damaged(0, "bad file header")
 	}
-	if version := le.Uint32(p[8:]); version != Version {
+	if version := le.Uint32(p[8:]); version != formatVersion {
 		return id, fmt.Errorf("file %s has format version %d and this build reads version %d: %w",
-			id.Name(), version, Version, ErrUnsupported)
+			id.Name(), version, formatVersion, ErrUnsupported)
 	}
 	if codec, cipher := p[24], p[25]; codec != 0 || cipher != 0 {
 		return id, fmt.Errorf("file %s uses codec %d and cipher %d: %w", id.Name(), codec, cipher, ErrUnsupported)

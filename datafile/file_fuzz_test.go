@@ -65,7 +65,7 @@ func FuzzFile(f *testing.F) {
 				}
 				return
 			}
-			if _, err := id.VerifyRange(r, batches, 0, 0, 2*MaxFileBytes, func(Summary, Run, bool) error { return nil }); err != nil && !errors.Is(err, ErrUnsupported) {
+			if _, err := id.VerifyRange(r, batches, 0, 0, 2*maxFileBytes, func(Summary, Run, bool) error { return nil }); err != nil && !errors.Is(err, ErrUnsupported) {
 				t.Fatalf("verifying what %s gave: %v", how, err)
 			}
 			if forge {
@@ -89,7 +89,7 @@ func FuzzFile(f *testing.F) {
 
 		if sealed && !forge {
 			var damaged bool
-			flaw, err := id.VerifyRange(r, original, int64(len(file.content)), 0, 2*MaxFileBytes, func(_ Summary, _ Run, d bool) error {
+			flaw, err := id.VerifyRange(r, original, int64(len(file.content)), 0, 2*maxFileBytes, func(_ Summary, _ Run, d bool) error {
 				damaged = damaged || d
 				return nil
 			})
@@ -103,7 +103,7 @@ func FuzzFile(f *testing.F) {
 func expectTruePayloads(t *testing.T, from *Source, batches []Summary, original []byte) {
 	for _, s := range batches {
 		for run, offset := range s.Runs() {
-			must(t, from.Visit(Placed{run, offset}, s.Seq, func(_ uint64, length int, payload []byte) error {
+			must(t, from.eachRecord(Placed{run, offset}, s.Seq, func(_ uint64, length int, payload []byte) error {
 				if payload != nil && !bytes.Equal(payload, original[offset+recordHeaderBytes:][:length]) {
 					t.Fatalf("the record at %d gave wrong data", offset)
 				}

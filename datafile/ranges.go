@@ -19,7 +19,7 @@ func NextRecord(batches []Summary, offset int64) (start int64, found bool) {
 			continue
 		}
 		for run, at := range s.Runs() {
-			if part, found := (Placed{run, at}).within(offset, MaxFileBytes); found {
+			if part, found := (Placed{run, at}).within(offset, maxFileBytes); found {
 				return part.Offset, true
 			}
 		}

@@ -101,13 +101,13 @@ func (id ID) readRecord(r io.ReaderAt, offset int64) (record, []byte, error) {
 	return rec, payload, nil
 }
 
-// Block returns the data of the block record at the start of p, which was read
-// at offset, if it is intact and is that very version of that very block.
+// Block returns the data of the block record at the start of p, which was read at offset.
+// It returns false unless the record is intact and has that block number and sequence number.
 func (id ID) Block(p []byte, offset int64, block, seq uint64) ([]byte, bool) {
 	return id.payload(p, offset, record{kind: kindBlock, length: BlockBytes, address: block, seq: seq})
 }
 
-// Piece is Block for a piece of that length.
+// Piece is like Block, for a piece of the given length.
 func (id ID) Piece(p []byte, offset int64, address, seq uint64, length int) ([]byte, bool) {
 	return id.payload(p, offset, record{kind: kindPiece, length: uint32(length), address: address, seq: seq})
 }
@@ -123,7 +123,7 @@ func (id ID) payload(p []byte, offset int64, want record) ([]byte, bool) {
 	return data, true
 }
 
-// IsBlock is Block for a record whose header and data were read apart.
+// IsBlock makes the same checks as Block, on a record whose header and data are in separate buffers.
 func (id ID) IsBlock(header, data []byte, offset int64, block, seq uint64) bool {
 	return id.matches(header, data, offset, record{kind: kindBlock, length: BlockBytes, address: block, seq: seq})
 }

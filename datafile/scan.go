@@ -39,7 +39,7 @@ type Recovered struct {
 	// Torn counts the batches at the end that were begun and are not whole.
 	Torn int
 	// Lost, unless nil, says that a durable batch has a damaged summary, so what it
-	// changed is unknown. No such batch is after LostSeq.
+	// changed is unknown. LostSeq is the highest sequence number that such a batch can have.
 	Lost    error
 	LostSeq uint64
 	// BadTail, unless nil, says that the disk cannot read the place where the batches end,
@@ -52,7 +52,7 @@ type Recovered struct {
 // tail is dropped. A batch that was durable is kept though records in it are
 // damaged, since reading them reports it.
 func (id ID) Recover(r io.ReaderAt, synced int64, syncedSeq uint64) (Recovered, error) {
-	w, err := id.walk(r, MaxFileBytes)
+	w, err := id.walk(r, maxFileBytes)
 	if err == nil && max(w.End, w.marked) < synced {
 		err = id.unreadable(w.stop)
 	}
@@ -82,8 +82,8 @@ func (id ID) Recover(r io.ReaderAt, synced int64, syncedSeq uint64) (Recovered, 
 // show that, so the batch stays and reading the record reports it.
 func (s *Source) check(summary Summary) error {
 	for run, offset := range summary.Runs() {
-		err := s.Visit(Placed{run, offset}, summary.Seq, func(_ uint64, _ int, payload []byte) error {
-			if payload == nil && !s.refused {
+		err := s.eachRecord(Placed{run, offset}, summary.Seq, func(_ uint64, _ int, payload []byte) error {
+			if payload == nil && !s.onBadSector {
 				return ErrDamaged
 			}
 			return nil
@@ -95,20 +95,21 @@ func (s *Source) check(summary Summary) error {
 	return nil
 }
 
-// LastCommit is the last batch of a file that a mark vouches for.
+// LastCommit describes the last batch of a file that a mark shows to have been durable.
 type LastCommit struct {
 	ID // as the file's header has it
-	// End is 0 if there is none. Seq and Time, in Unix nanoseconds, are the highest of any.
+	// End is where that batch ends, or 0 if there is none. Seq and Time are the highest of
+	// any marked batch. Time is in Unix nanoseconds.
 	End, Time int64
 	Seq       uint64
 }
 
-// LastCommit reads a file of which only the number and the role are known.
+// LastCommit finds a file's last marked batch. Only the Number and Role of id need be set.
 func (id ID) LastCommit(r io.ReaderAt) (last LastCommit, err error) {
-	if last.ID, err = id.readHeader(r); err != nil {
+	if last.ID, err = id.Identify(r); err != nil {
 		return LastCommit{}, err
 	}
-	w, err := last.walk(r, MaxFileBytes)
+	w, err := last.walk(r, maxFileBytes)
 	last.End, last.Seq = w.marked, w.markedSeq
 	for i, s := range w.Summaries {
 		if w.ends[i] <= w.marked {
@@ -118,8 +119,8 @@ func (id ID) LastCommit(r io.ReaderAt) (last LastCommit, err error) {
 	return last, err
 }
 
-// walked is the chain of a file's summaries.
-type walked struct {
+// walkResult is what walk found by following a file's summaries from one to the next.
+type walkResult struct {
 	Recovered
 	ends   []int64 // where each batch ends
 	marked int64   // offset of the last mark
@@ -128,46 +129,46 @@ type walked struct {
 	markedSeq uint64 // the highest in a mark
 }
 
-func (id ID) walk(r io.ReaderAt, limit int64) (w walked, err error) {
+func (id ID) walk(r io.ReaderAt, limit int64) (w walkResult, err error) {
 	// The caller has the salt, so a damaged header loses nothing.
-	if found, err := id.readHeader(r); err != nil && !errors.Is(err, ErrDamaged) {
-		return walked{}, err
+	if found, err := id.Identify(r); err != nil && !errors.Is(err, ErrDamaged) {
+		return walkResult{}, err
 	} else if err == nil && found.Salt != id.Salt {
-		return walked{}, id.damaged(0, "it is another file of the same name")
+		return walkResult{}, id.damaged(0, "it is another file of the same name")
 	}
 	for w.stop = id.Role.firstOffset(); w.stop < limit; {
 		rec, payload, err := id.readRecord(r, w.stop)
 		switch {
 		case errors.Is(err, ErrDamaged):
-			if more, err := id.bridge(r, &w, rec, err); !more {
+			if more, err := id.skipDamage(r, &w, rec, err); !more {
 				return w, err
 			}
 		case err != nil:
-			return walked{}, err
+			return walkResult{}, err
 		case rec.kind == kindMark:
 			w.marked, w.markedSeq, w.stop = w.stop, max(w.markedSeq, rec.seq), w.stop+pageBytes
 		case rec.kind == kindSummary:
 			s := Summary{Seq: rec.seq, offset: w.stop, encoded: payload}
 			if err := id.checkSummary(s); err != nil {
-				return walked{}, err
+				return walkResult{}, err
 			}
-			if rec.address > MaxFileBytes || int64(rec.address) < s.length() {
-				return walked{}, id.damaged(w.stop, "malformed summary")
+			if rec.address > maxFileBytes || int64(rec.address) < s.length() {
+				return walkResult{}, id.damaged(w.stop, "malformed summary")
 			}
 			w.stop += int64(rec.address)
 			w.Summaries, w.ends, w.End = append(w.Summaries, s), append(w.ends, w.stop), w.stop
 		case rec.kind == kindFooter:
 			return w, nil
 		default:
-			return walked{}, fmt.Errorf("file %s has a record of kind %d: %w", id.Name(), rec.kind, ErrUnsupported)
+			return walkResult{}, fmt.Errorf("file %s has a record of kind %d: %w", id.Name(), rec.kind, ErrUnsupported)
 		}
 	}
 	return w, nil
 }
 
-// bridge moves a walk past a record that failed with cause, unless that is the file's tail.
-// The record is zero unless its header is sound.
-func (id ID) bridge(r io.ReaderAt, w *walked, rec record, cause error) (more bool, err error) {
+// skipDamage moves a walk past a record that could not be read because of cause. It returns
+// false if the file ends there. rec is the record's header, or zero if that is damaged too.
+func (id ID) skipDamage(r io.ReaderAt, w *walkResult, rec record, cause error) (more bool, err error) {
 	if rec.kind == kindFooter {
 		return false, nil
 	}

@@ -73,7 +73,7 @@ func (id ID) searchTail(r io.ReaderAt, after int64, thorough bool) (t tail, err 
 		step = RecordAlignment
 	}
 	source := id.Source(r)
-	for at := roundUp(after+1, step); at < MaxFileBytes; at += step {
+	for at := roundUp(after+1, step); at < maxFileBytes; at += step {
 		// Each read near a bad sector may take a disk seconds, so it takes the rest of a sector.
 		p, err := source.bytes(at, int(sectorBytes-at%sectorBytes))
 		if badSector(err) {

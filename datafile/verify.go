@@ -7,13 +7,13 @@ import (
 	"io"
 )
 
-// VerifyRange reads what starts from one offset on and before another, of a file that ends
-// with these batches, or with its footer if sealedBytes gives its length. It calls visit for
-// each record of a run, and stops at its error. The flaw, unless nil, is damage that costs no
-// data: in the header, a mark, padding, or a summary or footer of which there is a second copy.
+// VerifyRange checks everything in a file that starts at an offset in [from, to). batches are
+// the file's last batches, and sealedBytes is its length if it has a footer, or else 0. It calls
+// visit for each block and piece, and stops at its error. A flaw is damage that costs no data:
+// it is in the header, a mark, padding, or a summary or footer of which there is a second copy.
 //
-// Ranges that meet miss nothing between them. If they meet where NextRecord says, no record
-// is read twice.
+// Adjacent ranges miss nothing between them. If they meet at an offset that NextRecord
+// returned, no record is read twice.
 func (id ID) VerifyRange(r io.ReaderAt, batches []Summary, sealedBytes, from, to int64, visit func(s Summary, run Run, damaged bool) error) (flaw, err error) {
 	v := verifier{Source: id.Source(r), from: from, to: to}
 	if to-from <= maxRangeWindowBytes {
@@ -22,7 +22,7 @@ func (id ID) VerifyRange(r io.ReaderAt, batches []Summary, sealedBytes, from, to
 		v.window = window[: 0 : to-from]
 	}
 	if from == 0 {
-		if found, err := id.readHeader(r); errors.Is(err, ErrDamaged) || (err == nil && found.Salt != id.Salt) {
+		if found, err := id.Identify(r); errors.Is(err, ErrDamaged) || (err == nil && found.Salt != id.Salt) {
 			v.flaw = id.damaged(0, "bad file header")
 		} else if err != nil {
 			return nil, err
@@ -40,8 +40,8 @@ func (id ID) VerifyRange(r io.ReaderAt, batches []Summary, sealedBytes, from, to
 			if !inRange {
 				continue
 			}
-			v.err = cmp.Or(v.err, v.Visit(part, s.Seq, func(address uint64, _ int, payload []byte) error {
-				return visit(s, run.one(address), payload == nil)
+			v.err = cmp.Or(v.err, v.eachRecord(part, s.Seq, func(address uint64, _ int, payload []byte) error {
+				return visit(s, run.recordAt(address), payload == nil)
 			}))
 			if run.Kind == Piece { // its padding goes with it, wherever the range ends
 				v.zeros(offset+recordHeaderBytes+int64(run.Count), offset+run.RecordBytes(), false)
@@ -55,7 +55,7 @@ func (id ID) VerifyRange(r io.ReaderAt, batches []Summary, sealedBytes, from, to
 	if sealedBytes > 0 {
 		v.gap(at, footerOffset(at), true)
 		if v.covers(footerOffset(at)) && v.record(footerOffset(at), kindFooter, encodeFooter(batches)) != sealedBytes {
-			v.flag(sealedBytes, "the file has the wrong length")
+			v.noteFlaw(sealedBytes, "the file has the wrong length")
 		}
 	}
 	return v.flaw, v.err
@@ -70,7 +70,7 @@ type verifier struct {
 
 func (v *verifier) covers(offset int64) bool { return v.from <= offset && offset < v.to }
 
-func (v *verifier) flag(offset int64, what string) {
+func (v *verifier) noteFlaw(offset int64, what string) {
 	v.flaw = cmp.Or(v.flaw, v.id.damaged(offset, what))
 }
 
@@ -84,21 +84,21 @@ func (v *verifier) read(offset, n int64) []byte {
 	return p
 }
 
-// record checks one whose payload is known, and returns where it ends.
+// record checks a record whose payload is known, and returns where it ends.
 func (v *verifier) record(offset int64, kind recordKind, payload []byte) int64 {
 	n := int64(recordHeaderBytes + len(payload))
 	if !v.covers(offset) {
 		return offset + n
 	}
 	if p := v.read(offset, n); int64(len(p)) < n {
-		v.flag(offset, "the file is cut short")
+		v.noteFlaw(offset, "the file is cut short")
 	} else if rec, ok := v.id.parseRecord(p, offset); !ok || rec.kind != kind || !bytes.Equal(p[recordHeaderBytes:], payload) {
-		v.flag(offset, "bad summary or footer")
+		v.noteFlaw(offset, "bad summary or footer")
 	}
 	return offset + n
 }
 
-// gap is zeros for what starts in the range.
+// gap checks the space between two records, if it starts in the range.
 func (v *verifier) gap(offset, end int64, marked bool) {
 	if v.covers(offset) {
 		v.zeros(offset, end, marked)
@@ -117,9 +117,6 @@ func (v *verifier) zeros(offset, end int64, marked bool) {
 		}
 	}
 	if len(bytes.TrimLeft(p, "\x00")) > 0 {
-		v.flag(offset, "bad mark or padding")
+		v.noteFlaw(offset, "bad mark or padding")
 	}
 }
-
-// Identify returns the ID in a file's header. The receiver gives its number and role.
-func (id ID) Identify(r io.ReaderAt) (ID, error) { return id.readHeader(r) }

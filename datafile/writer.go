@@ -9,11 +9,11 @@ import (
 	"github.com/varve-storage/varve/internal/store"
 )
 
-// MaxFileBytes bounds the offset of any block record.
-const MaxFileBytes = 1 << 30
+// maxFileBytes bounds the offset of any block record.
+const maxFileBytes = 1 << 30
 
 // Writer appends batches to one data or log file. It is not safe for
-// concurrent use. After an error, only End, Size, Summaries and Close are of use.
+// concurrent use. After an error, only End, Size, Summaries and Close may be called.
 type Writer struct {
 	ID ID
 
@@ -25,10 +25,10 @@ type Writer struct {
 	pending   []Summary // durable, but not confirmed
 	marked    bool      // the last record is a mark
 
-	buffer *stage // nil while idle
-	stage  []byte // bytes that follow size
-	cold   bool
-	behind chan error // hears of the append of the last full stage; nil if none is under way
+	buffer    *writeBuffer // nil while idle
+	buffered  []byte       // bytes that follow size
+	cold      bool         // appends bypass the operating system's cache
+	appending chan error   // receives the result of the background append; nil if none is under way
 }
 
 // Create starts a file, and gives it a salt.
@@ -61,8 +61,8 @@ func (w *Writer) Commit(batches ...Batch) error {
 			bytes += run.StoredBytes()
 		}
 	}
-	w.borrowStage(bytes, false)
-	defer w.returnStage()
+	w.borrowBuffer(bytes, false)
+	defer w.returnBuffer()
 	for i := range batches {
 		w.pending = append(w.pending, w.putBatch(&batches[i], i == len(batches)-1))
 	}
@@ -72,8 +72,8 @@ func (w *Writer) Commit(batches ...Batch) error {
 // Confirm counts the last commit's batches as part of the file, and appends their
 // mark. They are durable even if that fails; the next call reports it.
 func (w *Writer) Confirm() {
-	w.borrowStage(pageBytes, false)
-	defer w.returnStage()
+	w.borrowBuffer(pageBytes, false)
+	defer w.returnBuffer()
 	w.end, w.summaries, w.pending = w.size, append(w.summaries, w.pending...), w.pending[:0]
 	w.put(record{kind: kindMark, seq: w.summaries[len(w.summaries)-1].Seq}, nil)
 	w.pad(w.end + pageBytes)
@@ -84,7 +84,7 @@ func (w *Writer) Confirm() {
 // Append adds a batch with no padding, sync or mark, past the operating system's cache.
 // Only Append, Seal or Close may follow.
 func (w *Writer) Append(b Batch) error {
-	w.borrowStage(MaxFileBytes, true)
+	w.borrowBuffer(maxFileBytes, true)
 	w.summaries = append(w.summaries, w.putBatch(&b, false))
 	w.end = w.position()
 	return w.failure()
@@ -96,7 +96,7 @@ func (w *Writer) Seal() error {
 		return errors.New("the last commit was not confirmed")
 	}
 	footer := encodeFooter(w.summaries)
-	w.borrowStage(int64(len(footer)), false)
+	w.borrowBuffer(int64(len(footer)), false)
 	w.pad(footerOffset(w.end))
 	w.put(record{kind: kindFooter}, footer)
 	return w.sync()
@@ -106,31 +106,31 @@ func footerOffset(end int64) int64 { return roundUp(end, pageBytes) + pageBytes 
 
 // Close releases the file without syncing it.
 func (w *Writer) Close() error {
-	w.await()
-	w.returnStage()
+	w.awaitAppend()
+	w.returnBuffer()
 	return w.file.Close()
 }
 
-// borrowStage prepares for writing about that many bytes.
-func (w *Writer) borrowStage(bytes int64, cold bool) {
+// borrowBuffer prepares for writing about that many bytes.
+func (w *Writer) borrowBuffer(bytes int64, cold bool) {
 	if w.cold = cold; w.buffer != nil {
 		return
 	}
-	w.buffer = stagesFor(bytes).get()
-	if w.stage = w.buffer.bytes[:0]; w.size == 0 {
-		w.stage = w.stage[:w.ID.Role.firstOffset()]
-		w.ID.putHeader(w.stage)
+	w.buffer = buffersFor(bytes).get()
+	if w.buffered = w.buffer.bytes[:0]; w.size == 0 {
+		w.buffered = w.buffered[:w.ID.Role.firstOffset()]
+		w.ID.putHeader(w.buffered)
 	}
 }
 
-func (w *Writer) returnStage() {
+func (w *Writer) returnBuffer() {
 	if w.buffer != nil {
 		w.buffer.release()
-		w.buffer, w.stage = nil, nil
+		w.buffer, w.buffered = nil, nil
 	}
 }
 
-func (w *Writer) position() int64 { return w.size + int64(len(w.stage)) }
+func (w *Writer) position() int64 { return w.size + int64(len(w.buffered)) }
 
 func (w *Writer) putBatch(b *Batch, last bool) Summary {
 	s := b.summary(w.position())
@@ -155,14 +155,14 @@ func (w *Writer) putBatch(b *Batch, last bool) Summary {
 
 // putSummary refuses what could not be read back.
 func (w *Writer) putSummary(s Summary, batchBytes int64) {
-	if w.err == nil && (s.offset+batchBytes > MaxFileBytes || w.ID.checkSummary(s) != nil) {
+	if w.err == nil && (s.offset+batchBytes > maxFileBytes || w.ID.checkSummary(s) != nil) {
 		w.err = errors.New("the batch is malformed, or would take the file past its size limit")
 	}
 	w.put(record{kind: kindSummary, afterMark: w.marked, address: uint64(batchBytes), seq: s.Seq}, s.encoded)
 	w.marked = false
 }
 
-// put stages a record. Its header always fits: the stage is flushed when full,
+// put buffers a record. Its header always fits: the buffer is flushed when full,
 // and its size is a multiple of RecordAlignment.
 func (w *Writer) put(r record, payload []byte) {
 	offset := w.position()
@@ -181,33 +181,33 @@ func (w *Writer) pad(offset int64) {
 	}
 }
 
-// grow returns the next n bytes of the stage, or as many as it has room for.
+// grow returns the next n bytes of the buffer, or as many as it has room for.
 func (w *Writer) grow(n int) []byte {
-	if len(w.stage) == cap(w.stage) {
-		w.flushBehind()
+	if len(w.buffered) == cap(w.buffered) {
+		w.flushInBackground()
 	}
-	used := len(w.stage)
-	w.stage = w.stage[:min(used+n, cap(w.stage))]
-	return w.stage[used:]
+	used := len(w.buffered)
+	w.buffered = w.buffered[:min(used+n, cap(w.buffered))]
+	return w.buffered[used:]
 }
 
-// flushBehind appends a full stage while the next is being filled.
-func (w *Writer) flushBehind() {
-	if w.await(); w.err == nil {
+// flushInBackground appends a full buffer while the next is being filled.
+func (w *Writer) flushInBackground() {
+	if w.awaitAppend(); w.err == nil {
 		buffer, add, done := w.buffer, w.appender(), make(chan error, 1)
 		go func() {
 			err := add(buffer.bytes)
 			buffer.release()
 			done <- err
 		}()
-		w.buffer, w.behind = buffer.pool.get(), done
+		w.buffer, w.appending = buffer.pool.get(), done
 	}
-	w.size, w.stage = w.size+int64(len(w.stage)), w.buffer.bytes[:0]
+	w.size, w.buffered = w.size+int64(len(w.buffered)), w.buffer.bytes[:0]
 }
 
-func (w *Writer) await() {
-	if w.behind != nil {
-		w.err, w.behind = cmp.Or(<-w.behind, w.err), nil
+func (w *Writer) awaitAppend() {
+	if w.appending != nil {
+		w.err, w.appending = cmp.Or(<-w.appending, w.err), nil
 	}
 }
 
@@ -219,10 +219,10 @@ func (w *Writer) appender() func([]byte) error {
 }
 
 func (w *Writer) flush() {
-	if w.await(); w.err == nil {
-		w.err = w.appender()(w.stage)
+	if w.awaitAppend(); w.err == nil {
+		w.err = w.appender()(w.buffered)
 	}
-	w.size, w.stage = w.size+int64(len(w.stage)), w.stage[:0]
+	w.size, w.buffered = w.size+int64(len(w.buffered)), w.buffered[:0]
 }
 
 func (w *Writer) sync() error {

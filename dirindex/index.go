@@ -1,8 +1,11 @@
 // Package dirindex maps a volume's block addresses to where the blocks are
 // stored. It is in memory only, and is rebuilt from the data files.
 //
-// Unwritten space costs nothing. Blocks that were written together share one
-// 16-byte extent, and the extents hold no pointers.
+// It promises that memory follows what is written, and not the volume's size. Unwritten
+// space costs nothing, blocks that were written together share one 16-byte extent, and
+// the extents hold no pointers for the garbage collector to follow.
+//
+// Programs normally use it through the volume package.
 package dirindex
 
 import (
@@ -11,7 +14,8 @@ import (
 	"github.com/varve-storage/varve/datafile"
 )
 
-// ChunkBlocks is how many blocks a chunk spans.
+// ChunkBlocks is how many consecutive block addresses make up a chunk. The index keeps a
+// sorted list of extents for each chunk that has any.
 const ChunkBlocks = 1 << chunkBits
 
 const (
@@ -35,8 +39,8 @@ func (l Location) Skip(n uint64) Location {
 	return l
 }
 
-// extent is a run of blocks within a chunk:
-// a is start|seq, and b is count-1|file|offset.
+// extent is a run of blocks within a chunk, packed into two words. From the high bits down,
+// a holds the first block and the sequence number, and b the count less one, the file and the offset.
 type extent struct{ a, b uint64 }
 
 func makeExtent(start, end uint64, l Location) extent {
@@ -76,7 +80,7 @@ func search(extents []extent, i uint64) int {
 // Index is the map. The zero value is empty. It is not safe for concurrent use.
 type Index struct {
 	chunks  map[uint64][]extent // sorted, disjoint and never empty
-	waiting map[uint64][]extent // puts that Load has yet to make, in order
+	pending map[uint64][]extent // puts that Load has yet to make, in order
 	blocks  uint64
 }
 
@@ -113,11 +117,9 @@ func (x *Index) Chunks() (firsts []uint64) {
 	return firsts
 }
 
-// Replaced hears of each run of records that a change unmaps. It may be nil.
-type Replaced func(l Location, count uint64)
-
-// Put maps count blocks to consecutive records that start at l.
-func (x *Index) Put(block, count uint64, l Location, replaced Replaced) {
+// Put maps count blocks to consecutive records that start at l. Unless replaced is nil, it is
+// called with the location and the length of each run of records that this unmaps.
+func (x *Index) Put(block, count uint64, l Location, replaced func(Location, uint64)) {
 	if x.chunks == nil {
 		x.chunks = map[uint64][]extent{}
 	}
@@ -132,10 +134,10 @@ func (x *Index) Put(block, count uint64, l Location, replaced Replaced) {
 	}
 }
 
-// Trim unmaps count blocks.
-func (x *Index) Trim(block, count uint64, replaced Replaced) {
+// Trim unmaps count blocks. It calls replaced as Put does.
+func (x *Index) Trim(block, count uint64, replaced func(Location, uint64)) {
 	x.eachChunk(block, count, func(chunk, start, end uint64) {
-		x.settle(chunk, replaced)
+		x.applyPending(chunk, replaced)
 		x.replace(chunk, start, end, replaced)
 	})
 }
@@ -181,7 +183,7 @@ func (x *Index) eachChunk(block, count uint64, visit func(chunk, start, end uint
 }
 
 // replace unmaps [start, end) of a chunk and puts at most one extent there.
-func (x *Index) replace(chunk, start, end uint64, replaced Replaced, with ...extent) {
+func (x *Index) replace(chunk, start, end uint64, replaced func(Location, uint64), with ...extent) {
 	extents := x.chunks[chunk]
 	from := search(extents, start)
 	to := from

@@ -74,14 +74,14 @@ func TestLoadingChangesNoResult(t *testing.T) {
 	for seed := range uint64(40) {
 		var plain, loaded Index
 		heard := map[Location]int{}
-		count := func(by int) Replaced {
+		count := func(by int) func(Location, uint64) {
 			return func(l Location, n uint64) {
 				for i := range n {
 					heard[l.Skip(i)] += by
 				}
 			}
 		}
-		change := func(x *Index, replaced Replaced) {
+		change := func(x *Index, replaced func(Location, uint64)) {
 			rng, rarity := rand.New(rand.NewPCG(seed, 0)), 2<<(seed%12)
 			for seq := range 100 * (seed + 1) {
 				block, most := rng.Uint64N(blocks), 1+seed%shortBlocks

@@ -1,71 +1,71 @@
 package dirindex
 
 const (
-	// While loading, puts of up to shortBlocks wait until their chunk has maxWaiting.
+	// During Load, a put of up to shortBlocks is postponed until its chunk has maxPending of them.
 	shortBlocks = 8
-	maxWaiting  = 256
-	// Fewer than leastMerged are quicker to insert one by one.
-	leastMerged = 16
+	maxPending  = 256
+	// Fewer than minMerged are quicker to insert one by one.
+	minMerged = 16
 )
 
-// Load is a quick way to make many scattered changes: it merges them into each chunk in
-// bulk. The changes may call only Put and Trim, and must pass them the same replaced,
-// which may hear of a record as late as the end.
-func (x *Index) Load(replaced Replaced, changes func()) {
-	x.waiting = map[uint64][]extent{}
+// Load calls changes, and makes its many scattered changes faster by merging them into each
+// chunk in bulk. changes may call only Put and Trim, and must pass them the same replaced
+// function as Load was given. Calls of that may be delayed until just before Load returns.
+func (x *Index) Load(replaced func(Location, uint64), changes func()) {
+	x.pending = map[uint64][]extent{}
 	changes()
-	for chunk := range x.waiting {
-		x.settle(chunk, replaced)
+	for chunk := range x.pending {
+		x.applyPending(chunk, replaced)
 	}
-	x.waiting = nil
+	x.pending = nil
 }
 
-// postpone reports whether a put can wait. Only chunks that exist have any waiting, so
+// postpone reports whether a put can wait. Only chunks that exist have pending puts, so
 // that a trim finds them.
-func (x *Index) postpone(chunk uint64, e extent, replaced Replaced) bool {
-	if x.waiting == nil {
+func (x *Index) postpone(chunk uint64, e extent, replaced func(Location, uint64)) bool {
+	if x.pending == nil {
 		return false
 	}
-	waiting := x.waiting[chunk]
-	if e.end()-e.start() > shortBlocks || (waiting == nil && x.chunks[chunk] == nil) {
-		x.settle(chunk, replaced)
+	pending := x.pending[chunk]
+	if e.end()-e.start() > shortBlocks || (pending == nil && x.chunks[chunk] == nil) {
+		x.applyPending(chunk, replaced)
 		return false
 	}
-	if x.waiting[chunk] = append(waiting, e); len(waiting)+1 == maxWaiting {
-		x.settle(chunk, replaced)
+	if x.pending[chunk] = append(pending, e); len(pending)+1 == maxPending {
+		x.applyPending(chunk, replaced)
 	}
 	return true
 }
 
-// settle makes the puts that wait for a chunk.
-func (x *Index) settle(chunk uint64, replaced Replaced) {
-	waiting := x.waiting[chunk]
-	delete(x.waiting, chunk)
-	if len(waiting) < leastMerged {
-		for _, e := range waiting {
+// applyPending makes the puts that wait for a chunk.
+func (x *Index) applyPending(chunk uint64, replaced func(Location, uint64)) {
+	pending := x.pending[chunk]
+	delete(x.pending, chunk)
+	if len(pending) < minMerged {
+		for _, e := range pending {
 			x.replace(chunk, e.start(), e.end(), replaced, e)
 		}
 		return
 	}
-	var owners [ChunkBlocks]*extent
-	for _, extents := range [][]extent{x.chunks[chunk], waiting} {
+	var covering [ChunkBlocks]*extent
+	for _, extents := range [][]extent{x.chunks[chunk], pending} {
 		for i, e := range extents {
 			for block := e.start(); block < e.end(); block++ {
-				if old := owners[block]; old != nil {
+				if old := covering[block]; old != nil {
 					if x.blocks--; replaced != nil {
 						replaced(old.at(block), 1)
 					}
 				}
-				owners[block] = &extents[i]
+				covering[block] = &extents[i]
 			}
 		}
 	}
 	merged := make([]extent, 0, ChunkBlocks)
 	for start, end := uint64(0), uint64(1); start < ChunkBlocks; start, end = end, end+1 {
-		for end < ChunkBlocks && owners[end] == owners[start] {
+		for end < ChunkBlocks && covering[end] == covering[start] {
 			end++
 		}
-		if e := owners[start]; e != nil {
+		if e := covering[start]; e != nil {
 			merged = append(merged, makeExtent(start, end, e.at(start)))
 		}
 	}

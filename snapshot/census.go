@@ -12,21 +12,21 @@ import (
 	"github.com/varve-storage/varve/datafile"
 )
 
-// Census is who sees the stored blocks.
+// Census counts the stored blocks by which of the kept states see them.
 type Census struct {
 	// OnlyBlocks counts, for each snapshot, the blocks that nothing else sees.
 	OnlyBlocks []uint64
-	// HistoryBlocks counts those that only retained instants see.
+	// HistoryBlocks counts those that only the history sees.
 	HistoryBlocks uint64
 	// LentBlocks counts those that only clones and exports see. Lent says how many of
-	// them each of their states sees.
+	// them each such state sees, by its sequence number.
 	LentBlocks uint64
 	Lent       map[uint64]uint64
 
 	lastSeen map[uint64]uint64 // the HistoryBlocks, by the last state that sees them
 }
 
-// Oldest returns the state up to which the history must go to free that many blocks.
+// Oldest returns the last state that the history must drop to free that many blocks.
 func (c Census) Oldest(blocks uint64) (seq uint64) {
 	var freed uint64
 	for _, seq = range slices.Sorted(maps.Keys(c.lastSeen)) {
@@ -40,10 +40,10 @@ func (c Census) Oldest(blocks uint64) (seq uint64) {
 // stream is a batch's trims or its writes, which are each in address order.
 type stream struct {
 	batch      int
-	first, end int // its viewers
-	audience   audience
-	based      bool // it lies on top of a clone's base
-	rank       int  // after every stream that it can hide
+	first, end int // the numbers of the viewers that have the batch on their path
+	viewers    viewerSet
+	onBase     bool // it lies on top of a clone's base
+	rank       int  // is higher than that of every stream that it can hide
 
 	cursor datafile.Cursor
 	run    datafile.Placed
@@ -62,44 +62,46 @@ func (s *stream) advance() (more bool, err error) {
 	return true, nil
 }
 
-// waiting is a heap of streams, by the address of their next run.
-type waiting []*stream
+// streamHeap is a heap of streams, by the address of their next run.
+type streamHeap []*stream
 
-func (w waiting) Len() int           { return len(w) }
-func (w waiting) Less(i, j int) bool { return w[i].run.Address < w[j].run.Address }
-func (w waiting) Swap(i, j int)      { w[i], w[j] = w[j], w[i] }
-func (w *waiting) Push(s any)        { *w = append(*w, s.(*stream)) }
-func (w *waiting) Pop() any {
+func (w streamHeap) Len() int           { return len(w) }
+func (w streamHeap) Less(i, j int) bool { return w[i].run.Address < w[j].run.Address }
+func (w streamHeap) Swap(i, j int)      { w[i], w[j] = w[j], w[i] }
+func (w *streamHeap) Push(s any)        { *w = append(*w, s.(*stream)) }
+func (w *streamHeap) Pop() any {
 	s := (*w)[len(*w)-1]
 	*w = (*w)[:len(*w)-1]
 	return s
 }
 
-// layer is a stream within one judgement.
-type layer struct {
+// version is one stream's write or trim of the blocks that classify is looking at.
+type version struct {
 	*stream
-	sees     audience
+	sees     viewerSet
 	overData bool // a write lies under it
-	spans    int  // where its own begin in sweep.spans
-	next     int  // the first of its viewers that is neither in those nor hidden from it
+	ranges   int  // where its own ranges begin in sweep.ranges
+	next     int  // the first viewer of which it is not yet known whether it sees this version
 }
 
-// viewerSpan is the viewers [first, end).
-type viewerSpan struct{ first, end int }
+// viewerRange is the viewers [first, end).
+type viewerRange struct{ first, end int }
 
+// sweep is the state of one census, which goes through the addresses in rising order.
 type sweep struct {
 	Census
 	viewers *viewers
 	dead    func(batch int, run datafile.Placed)
-	stack   []layer
-	spans   []viewerSpan // who sees each layer of the stack, as far as that is known
-	// By viewer: the change in lent blocks from the one before, and the history blocks that it is the last to see.
+	stack   []version
+	ranges  []viewerRange // who sees each version on the stack, as far as that is known
+	// Both are indexed by viewer. lentSteps is how many more lent blocks it sees than the viewer
+	// before it, and lastSeenBy counts the history blocks that it is the last to see.
 	lentSteps, lastSeenBy []uint64
 }
 
-// TakeCensus calls dead with the written blocks that no kept state sees, and with
-// the trims that hide nothing stored from any. It is given every stored batch up
-// to some number, in order; what it finds stays true whatever is written later.
+// TakeCensus calls dead with the written blocks that no kept state sees, and with the trims
+// that hide no stored block from any kept state. batches must be every stored batch up to some
+// sequence number, in order. What is dead stays dead whatever is written later.
 // It sweeps the addresses once, however many states are kept.
 func (l Lineage) TakeCensus(ctx context.Context, batches []datafile.Summary, dead func(batch int, run datafile.Placed)) (Census, error) {
 	s := sweep{Census: Census{OnlyBlocks: make([]uint64, len(l.Snapshots))}, viewers: newViewers(l, batches), dead: dead}
@@ -123,7 +125,7 @@ func (l Lineage) TakeCensus(ctx context.Context, batches []datafile.Summary, dea
 		for _, a := range active {
 			to = min(to, a.run.Address+a.run.Count)
 		}
-		s.judge(active, at, to)
+		s.classify(active, at, to)
 		at = to
 
 		var err error
@@ -162,8 +164,8 @@ func (s *sweep) total() {
 	}
 }
 
-// streams returns those that somebody may see, and reports the rest as dead.
-func (s *sweep) streams(batches []datafile.Summary) (all waiting) {
+// streams returns the streams that are on some viewer's path, and reports the rest as dead.
+func (s *sweep) streams(batches []datafile.Summary) (all streamHeap) {
 	l := s.viewers.lineage
 	based := make([]bool, len(l.Branches))
 	for i, b := range l.Branches {
@@ -184,7 +186,7 @@ func (s *sweep) streams(batches []datafile.Summary) (all waiting) {
 			} else if run.Kind != kind {
 				kind = run.Kind
 				all = append(all, &stream{
-					batch: i, first: first, end: end, audience: s.viewers.audience(first, end), based: based[branch], cursor: cursor, run: placed,
+					batch: i, first: first, end: end, viewers: s.viewers.set(first, end), onBase: based[branch], cursor: cursor, run: placed,
 				})
 			}
 		}
@@ -196,47 +198,48 @@ func (s *sweep) streams(batches []datafile.Summary) (all waiting) {
 	return all
 }
 
-// judge finds who sees each version of the blocks [from, to). The viewers of any two
-// are nested or apart, and a version is hidden from those of the ones nested in it.
-func (s *sweep) judge(active []*stream, from, to uint64) {
+// classify finds who sees each version of the blocks [from, to). The viewer ranges of any two
+// versions are nested or disjoint. A nested one is a later version on the same path, so it hides
+// the outer version from its own viewers.
+func (s *sweep) classify(active []*stream, from, to uint64) {
 	for _, a := range active {
 		for len(s.stack) > 0 && s.stack[len(s.stack)-1].end <= a.first {
-			s.settle(from, to)
+			s.popVersion(from, to)
 		}
-		next := layer{stream: a, sees: a.audience, overData: a.based, next: a.first}
+		next := version{stream: a, sees: a.viewers, overData: a.onBase, next: a.first}
 		if len(s.stack) > 0 {
 			under := &s.stack[len(s.stack)-1]
-			under.sees.remove(a.audience)
-			s.addSpan(under.next, a.first)
+			under.sees.remove(a.viewers)
+			s.addRange(under.next, a.first)
 			under.next = a.end
 			next.overData = under.overData || under.run.Kind == datafile.Written
 		}
-		next.spans = len(s.spans)
+		next.ranges = len(s.ranges)
 		s.stack = append(s.stack, next)
 	}
 	for len(s.stack) > 0 {
-		s.settle(from, to)
+		s.popVersion(from, to)
 	}
 }
 
-func (s *sweep) addSpan(first, end int) {
+func (s *sweep) addRange(first, end int) {
 	if first < end {
-		s.spans = append(s.spans, viewerSpan{first, end})
+		s.ranges = append(s.ranges, viewerRange{first, end})
 	}
 }
 
-// settle pops a version that nothing more can hide.
-func (s *sweep) settle(from, to uint64) {
+// popVersion takes the top version off the stack, once nothing more can hide it, and counts its blocks.
+func (s *sweep) popVersion(from, to uint64) {
 	top := s.stack[len(s.stack)-1]
 	s.stack = s.stack[:len(s.stack)-1]
-	s.addSpan(top.next, top.end)
-	spans := s.spans[top.spans:]
-	s.spans = s.spans[:top.spans]
-	if top.run.Kind == datafile.Written && top.sees.all > 0 && top.sees.all == top.sees.guests {
+	s.addRange(top.next, top.end)
+	ranges := s.ranges[top.ranges:]
+	s.ranges = s.ranges[:top.ranges]
+	if top.run.Kind == datafile.Written && top.sees.all > 0 && top.sees.all == top.sees.borrowers {
 		s.LentBlocks += to - from
-		for _, span := range spans {
-			s.lentSteps[span.first] += to - from
-			s.lentSteps[span.end] -= to - from
+		for _, r := range ranges {
+			s.lentSteps[r.first] += to - from
+			s.lentSteps[r.end] -= to - from
 		}
 	}
 	switch {
@@ -246,7 +249,7 @@ func (s *sweep) settle(from, to uint64) {
 		s.dead(top.batch, top.run.Part(from, to-from))
 	case top.sees.named == 0:
 		s.HistoryBlocks += to - from
-		s.lastSeenBy[spans[len(spans)-1].end-1] += to - from
+		s.lastSeenBy[ranges[len(ranges)-1].end-1] += to - from
 	case top.sees.all == 1 && s.viewers.who[top.sees.sum] >= 0:
 		s.OnlyBlocks[s.viewers.who[top.sees.sum]] += to - from
 	}

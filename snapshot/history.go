@@ -12,7 +12,7 @@ import (
 	"github.com/varve-storage/varve/internal/clock"
 )
 
-// unsureChoices bounds the commits that are offered for a time in a span that is Unsure.
+// unsureChoices bounds the commits that are offered for a time in a period that is Unsure.
 const unsureChoices = 6
 
 // Commit is a state that the volume was in, and the volume time at which that began.
@@ -56,9 +56,9 @@ func (c Commits) After(seq uint64) int {
 	return sort.Search(len(c)-1, func(i int) bool { return c[i].Seq > seq })
 }
 
-// Adopt starts a timeline for commits that have none. They were stamped with the wall clock,
-// which was held still whenever it had gone back. So two that have the same time, or one
-// in the future, show that the clock was wrong for some of them.
+// Adopt starts a timeline for commits that were stored without one. Such commits have the wall
+// clock's time, or that of the commit before if the clock had gone back. So two that have the
+// same time, or one in the future, show that the clock was wrong for some of them.
 func (c Commits) Adopt(r clock.Reading, last time.Time) Timeline {
 	t, _ := Timeline{{Start: c[0].Time}}.Stamp(r, last)
 	unsure := last.Sub(r.Wall) > clock.Tolerance
@@ -85,16 +85,16 @@ type Moment struct {
 // The exact time of a commit is never ambiguous, so every commit can be reached.
 func (c Commits) Find(m Moment, h History, t Timeline, now time.Time) (seq uint64, err error) {
 	var times []time.Time
-	users := t.seenFrom(m.ClockSkew)
+	usersTimeline := t.seenFrom(m.ClockSkew)
 	wall, usersWall := m.Time, m.Time
 	if m.Time.IsZero() {
-		wall, usersWall = t.Wall(now).Add(-m.Age), users.Wall(now).Add(-m.Age)
+		wall, usersWall = t.Wall(now).Add(-m.Age), usersTimeline.Wall(now).Add(-m.Age)
 	}
 	measured := m.Time.IsZero() && !now.Add(-m.Age).Before(t[t.firstOfBoot(len(t)-1)].Start)
 	if measured {
 		times = []time.Time{now.Add(-m.Age)}
 	} else {
-		times = append(t.meanings(wall, now), users.meanings(usersWall, now)...)
+		times = append(t.volumeTimes(wall, now), usersTimeline.volumeTimes(usersWall, now)...)
 	}
 
 	start, sure := t.WindowStart(h, now), true

@@ -3,7 +3,19 @@
 //
 // A state of a volume is a sequence number. The numbers form a tree: each follows
 // the one before it, except where a branch starts. A state sees the batches on
-// its path to a root, on top of the state that the root was cloned from.
+// its path to a root, on top of the state that the root was cloned from. Here a volume
+// had a snapshot taken at 3, was written until 5, and was then restored to the snapshot:
+//
+//	1 - 2 - 3 - 4 - 5    the first branch
+//	         \
+//	          6 - 7      the head, which sees batches 2, 3 and 7
+//
+// A [Lineage] is that tree, with the states that must be kept. It promises that nothing done to
+// it changes what a kept state sees, and that a census never reports as dead what one sees.
+// A [Timeline] relates commits to a wall clock that may have been set back or forward.
+//
+// The package does no I/O and no locking. Programs normally use it through the volume package,
+// which stores these types as JSON in each volume's manifest.
 package snapshot
 
 import (
@@ -65,7 +77,7 @@ const (
 	Temporary Kind = "temporary" // goes when its volume is next opened
 )
 
-// Pin keeps a state for a clone, for as long as a Base of that volume names it.
+// Pin keeps a state for a clone, for as long as a Base of that clone names it.
 type Pin struct {
 	ID     string `json:"id"`
 	Volume string `json:"volume"`
@@ -124,7 +136,8 @@ func (l Lineage) named() (seqs []uint64) {
 	return seqs
 }
 
-// Lent returns the states that are kept for clones and exports, and that no lasting snapshot names.
+// Lent returns the states that are kept only for clones and exports, because no snapshot
+// other than a temporary one names them.
 func (l Lineage) Lent() map[uint64]bool {
 	lent := map[uint64]bool{}
 	for _, p := range l.Pins {
@@ -200,11 +213,12 @@ func (l *Lineage) Start(b Branch) {
 	l.Branches = append(l.Branches, b)
 }
 
-// GraftSeqs is how many numbers a graft takes: its First, that of its batches, and
-// the First of what it interrupts.
+// GraftSeqs is how many sequence numbers a graft takes: one for its First, one that all its
+// batches share, and one for the First of the rest of the branch that it interrupts.
 const GraftSeqs = 3
 
-// Graft adds a side branch at numbers that were set aside at its Time.
+// Graft adds a side branch for a state that was received from a backup. The caller set aside
+// GraftSeqs numbers from b.First on, at b.Time. A branch that has since grown past them is split.
 func (l *Lineage) Graft(b Branch) {
 	b.Last, b.Grafted = b.First+1, true
 	i, within := l.branch(b.First)
@@ -246,9 +260,9 @@ func (p Path) Sees(seq uint64) bool {
 	return ok
 }
 
-// Kept tells what the head may forget. When it replaces a block that batch seq
-// wrote, another state still sees that block if seq <= surely, and none does if
-// seq > possibly.
+// Kept tells, without a census, what becomes of a block that the head overwrites. If the
+// block's sequence number is at most surely, another state still sees it. If it is above
+// possibly, none does, and the block is dead.
 func (l Lineage) Kept() (surely, possibly uint64) {
 	head := l.Path(Open)
 	for _, seq := range l.named() {
@@ -262,10 +276,11 @@ func (l Lineage) Kept() (surely, possibly uint64) {
 	return surely, possibly
 }
 
-// Prune drops the states that nothing keeps, and joins the branches that nothing
-// tells apart. Unless stored is nil, it says if a batch from first to last exists.
+// Prune drops the states that nothing keeps, and joins a branch to its only child where no kept
+// state lies between them. stored reports whether any batch from first to last is still stored.
+// If it is nil, only branches with adjacent numbers are joined.
 func (l *Lineage) Prune(stored func(first, last uint64) bool) {
-	needed := make([]uint64, len(l.Branches)) // the last state of each that is
+	needed := make([]uint64, len(l.Branches)) // for each branch, its last state that is needed
 	uses := make([]int, len(l.Branches))
 	need := func(seq uint64) {
 		if i, ok := l.branch(seq); ok {
@@ -284,7 +299,7 @@ func (l *Lineage) Prune(stored func(first, last uint64) bool) {
 		}
 	}
 	var kept []Branch
-	onlyForChild := false // the last of kept is
+	onlyForChild := false // the last branch in kept is needed for one reason only, which may be its child
 	for i, b := range l.Branches {
 		if uses[i] == 0 {
 			continue

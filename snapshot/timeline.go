@@ -7,45 +7,45 @@ import (
 	"github.com/varve-storage/varve/internal/clock"
 )
 
-// maxSpans bounds a Timeline. Beyond it, the oldest spans are merged into one, which is
+// maxPeriods bounds a Timeline. Beyond it, the oldest periods are merged into one, which is
 // Unsure unless only reboots parted them.
-const maxSpans = 64
+const maxPeriods = 64
 
 // Timeline relates the times of a volume's commits to the wall clock.
 //
 // While a volume keeps history, its commits are stamped with volume time. That starts
 // as the wall clock's, but never goes back, and advances with the machine's uptime
 // when the clock is stepped. A step, a reboot and a move to another machine each
-// start a span. A Timeline is in order, and is never changed in place.
-type Timeline []Span
+// start a period. A Timeline is in order, and is never changed in place.
+type Timeline []period
 
-// Span is a stretch of volume time during which the wall clock was not set.
-type Span struct {
+// period is a stretch of volume time during which the wall clock was not set.
+type period struct {
 	Start time.Time `json:"start"`
 	// Offset is the wall clock's time less the volume's.
 	Offset time.Duration `json:"offset_nanoseconds,omitempty"`
 	// Boot is as in clock.Reading, and Booted is the volume time of that boot.
 	Boot   string    `json:"boot,omitempty"`
 	Booted time.Time `json:"booted,omitzero"`
-	// Closed is when the volume was last closed during the span, if that was recorded.
+	// Closed is when the volume was last closed during the period, if that was recorded.
 	Closed time.Time `json:"closed,omitzero"`
-	// Gap is the time from the last commit or close of the boot before to Start. Only the
-	// wall clock vouches for its length.
+	// Gap is the time from the previous boot's last commit or close to Start. No uptime covers
+	// it, so its length is only as reliable as the wall clock.
 	Gap time.Duration `json:"gap_nanoseconds,omitempty"`
-	// Unsure says that the clock may have been stepped within the span.
+	// Unsure says that the clock may have been stepped within the period.
 	Unsure bool `json:"unsure,omitempty"`
 }
 
 // Stamp returns the volume time of a reading, which is not before last, the latest time
 // in use. It also returns the timeline, with any step or new boot that the reading shows.
 func (t Timeline) Stamp(r clock.Reading, last time.Time) (Timeline, time.Time) {
-	var current Span
+	var current period
 	if len(t) > 0 {
 		current = t[len(t)-1]
 	}
 	last = later(last, later(current.Start, current.Closed))
 	now := r.Wall.Add(-current.Offset)
-	next := Span{Start: current.Booted.Add(r.Uptime()), Boot: r.Boot, Booted: current.Booted}
+	next := period{Start: current.Booted.Add(r.Uptime()), Boot: r.Boot, Booted: current.Booted}
 	switch offset := r.Wall.Sub(next.Start); {
 	case current.Boot != r.Boot || last.Sub(next.Start) > time.Second: // a virtual machine's uptime can be rolled back
 		next.Start = later(now, last)
@@ -63,7 +63,7 @@ func (t Timeline) Stamp(r clock.Reading, last time.Time) (Timeline, time.Time) {
 		}
 		next.Start, next.Offset = later(next.Start, last), offset
 	}
-	if t = append(slices.Clip(t), next); len(t) > maxSpans {
+	if t = append(slices.Clip(t), next); len(t) > maxPeriods {
 		stepped := (t[1].Offset-t[0].Offset).Abs() > clock.Tolerance || t.sameBoot(1, 2)
 		t[0].Unsure = t[0].Unsure || stepped
 		t = slices.Delete(t, 1, 2)
@@ -79,7 +79,7 @@ func (t Timeline) Close(at time.Time) Timeline {
 	return t
 }
 
-// Step returns by how much the clock has been set forward since the last span began, which
+// Step returns by how much the clock has been set forward since the last period began, which
 // can be told only during the same boot.
 func (t Timeline) Step(r clock.Reading) (step time.Duration, sameBoot bool) {
 	if len(t) == 0 || t[len(t)-1].Boot != r.Boot {
@@ -114,7 +114,7 @@ func (t Timeline) lastOfBoot(i int) int {
 	return i
 }
 
-// end returns the last time of a span, leaving out the gap after it.
+// end returns the last time of a period, leaving out the gap after it.
 func (t Timeline) end(i int, now time.Time) time.Time {
 	if i+1 == len(t) {
 		return now
@@ -122,7 +122,7 @@ func (t Timeline) end(i int, now time.Time) time.Time {
 	return t[i+1].Start.Add(-t[i+1].Gap)
 }
 
-// find returns the span that a volume time is in, or else the first.
+// find returns the period that a volume time is in, or else the first.
 func (t Timeline) find(at time.Time) (i int) {
 	for i+1 < len(t) && !t[i+1].Start.After(at) {
 		i++
@@ -130,7 +130,7 @@ func (t Timeline) find(at time.Time) (i int) {
 	return i
 }
 
-// From leaves out the spans that ended before a volume time.
+// From leaves out the periods that ended before a volume time.
 func (t Timeline) From(at time.Time) Timeline { return t[t.find(at):] }
 
 // Wall returns what the wall clock showed at a volume time.
@@ -162,9 +162,9 @@ func (t Timeline) seenFrom(skew time.Duration) Timeline {
 	return t
 }
 
-// meanings returns the volume times that a wall clock time may stand for. After a step
+// volumeTimes returns the volume times that a wall clock time may stand for. After a step
 // there can be several, as nothing tells which setting of the clock was the right one.
-func (t Timeline) meanings(wall, now time.Time) (times []time.Time) {
+func (t Timeline) volumeTimes(wall, now time.Time) (times []time.Time) {
 	within := func(at, from, to time.Time) bool { return !at.Before(from) && !at.After(to) }
 	var inGaps, inPauses []time.Time
 	inBoot := false

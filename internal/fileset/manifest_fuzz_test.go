@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"maps"
 	"slices"
@@ -119,12 +120,14 @@ func FuzzManifest(f *testing.F) {
 		}
 		for _, b := range batches {
 			for run, offset := range b.Runs() {
-				succeed(t, b.File.Source(b.File.Reader).Visit(datafile.Placed{Run: run, Offset: offset}, b.Seq, func(_ uint64, _ int, payload []byte) error {
-					if payload != nil && !bytes.Equal(payload, []byte{byte(b.Seq)}) {
-						return fmt.Errorf("batch %d gave wrong data", b.Seq)
-					}
-					return nil
-				}))
+				record := make([]byte, run.RecordBytes())
+				n, err := b.File.ReadAt(b.File.Reader, record, offset)
+				if !errors.Is(err, io.EOF) {
+					succeed(t, err)
+				}
+				if payload, intact := b.File.Piece(record[:n], offset, run.Address, b.Seq, int(run.Count)); intact && !bytes.Equal(payload, []byte{byte(b.Seq)}) {
+					t.Fatalf("batch %d gave wrong data", b.Seq)
+				}
 			}
 		}
 		set.Close()
