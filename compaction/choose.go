@@ -56,9 +56,24 @@ func (s *survey) add(info fileset.Info, deadBytes int64, empty bool) {
 
 // excess returns by how much the files pass the ratio. Live bytes include record
 // headers and summaries, which the user's ratio does not.
-func (s survey) excess(ratio float64) int64 {
+func excess(storedBytes, liveBytes int64, ratio float64) int64 {
 	const headers = 1.025
-	return s.storedBytes - int64(ratio/headers*float64(s.liveBytes))
+	return storedBytes - int64(ratio/headers*float64(liveBytes))
+}
+
+// exceeds returns by how much a set passes the ratio that the store can afford just now,
+// and whether that is enough to start rewriting.
+func (p *Pool) exceeds(storedBytes, liveBytes int64, quiet bool) (bytes int64, over bool) {
+	ratio, slack, short := p.ratio, min(busySlackBytes, p.FileBytes), p.short.Load()
+	if short {
+		ratio = MinRatio
+	}
+	if quiet || short {
+		slack = min(slack, quietSlackBytes)
+	}
+	bytes = excess(storedBytes, liveBytes, ratio)
+	// On a full store, what the ratio allows can be more than the whole reserve.
+	return bytes, bytes > slack || (short && p.Full())
 }
 
 func (s survey) where(wanted func(candidate) bool) []candidate {

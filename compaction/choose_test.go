@@ -12,7 +12,7 @@ func TestSmallFilesAreHeldToTheRatio(t *testing.T) {
 	for range files {
 		s.add(fileset.Info{File: &fileset.File{}, Bytes: live + dead + frame, FrameBytes: frame}, dead, false)
 	}
-	if got, least := s.excess(1.5), int64(files*(live+dead+frame-1.5*live)); got < least {
+	if got, least := excess(s.storedBytes, s.liveBytes, 1.5), int64(files*(live+dead+frame-1.5*live)); got < least {
 		t.Fatalf("the excess is %d bytes, not at least %d", got, least)
 	}
 }

@@ -89,6 +89,9 @@ func (c *Compactor) Wrote() {
 	c.lastWrite.Store(new(time.Now()))
 }
 
+// SinceWrite returns the time since the last call of Wrote, or else since New.
+func (c *Compactor) SinceWrite() time.Duration { return time.Since(*c.lastWrite.Load()) }
+
 // Wake has the compactor look for work in the background. It is to be called about
 // once a second, and when much has been written or has died.
 func (c *Compactor) Wake() {
@@ -158,17 +161,10 @@ func (c *Compactor) work() (bool, error) {
 		return true, c.rewrite(c.alive, empty[:min(len(empty), maxVictims)], nil)
 	}
 
-	quiet, short := time.Since(*c.lastWrite.Load()) >= c.pool.QuietTime, c.pool.short.Load()
-	excess, slack := s.excess(c.pool.ratio), min(busySlackBytes, c.pool.FileBytes)
-	if short {
-		excess = s.excess(MinRatio)
-	}
-	if quiet || short {
-		slack = min(slack, quietSlackBytes)
-	}
+	quiet, short := c.SinceWrite() >= c.pool.QuietTime, c.pool.short.Load()
+	excess, over := c.pool.exceeds(s.storedBytes, s.liveBytes, quiet)
 	var files []candidate
-	// On a full store, what the ratio allows can be more than the whole headroom.
-	if excess > slack || (short && c.pool.Full()) {
+	if over {
 		files = s.rank(s.where(func(f candidate) bool { return f.worthwhile() && (ready(f) || (f.Open && (quiet || short))) }))
 	}
 	if len(files) == 0 {
@@ -217,7 +213,10 @@ func (c *Compactor) rest(duration time.Duration) {
 	}
 }
 
-func (c *Compactor) overLimit() bool { return c.survey().excess(c.pool.ratio) > limitSlackBytes }
+func (c *Compactor) overLimit() bool {
+	s := c.survey()
+	return excess(s.storedBytes, s.liveBytes, c.pool.ratio) > limitSlackBytes
+}
 
 func (c *Compactor) rewriteInTurn(ctx context.Context, victims []candidate, progress func(share float64)) error {
 	select {
@@ -255,14 +254,19 @@ func (c *Compactor) makeRoom(take func() error) error {
 		if err == nil || !more {
 			return err
 		}
-		more = false
-		_ = c.Exclusively(ctx, func() error { // the lack of room is what to report
-			worked, err := c.step()
-			more = worked && err == nil
-			c.setNarrow(false)
-			return err
-		})
+		worked, stepErr := c.stepOnce(ctx) // the lack of room is what to report
+		more = worked && stepErr == nil
 	}
+}
+
+// stepOnce is step for a caller outside the background run.
+func (c *Compactor) stepOnce(ctx context.Context) (worked bool, err error) {
+	err = c.Exclusively(ctx, func() (err error) {
+		worked, err = c.step()
+		c.setNarrow(false)
+		return err
+	})
+	return worked, err
 }
 
 // Compact rewrites every file that has garbage to speak of, whatever the ratio.

@@ -78,6 +78,13 @@ func NewPool(s store.Store, ratio float64, pendingBytes func() int64) *Pool {
 	return p
 }
 
+// CountCached has the pool allow for bytes that have been accepted and are only in a cache.
+func (p *Pool) CountCached(cachedBytes func() int64) {
+	p.refreshMu.Lock()
+	defer p.refreshMu.Unlock()
+	p.pendingBytes = cachedBytes
+}
+
 // Refresh looks at the store's free space. It is to be called about once a second.
 func (p *Pool) Refresh() {
 	p.refreshMu.Lock()

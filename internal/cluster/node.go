@@ -156,6 +156,9 @@ type Holder struct {
 	owner store.Owner
 }
 
+// Epoch rises each time that the directory is taken.
+func (h Holder) Epoch() uint64 { return h.owner.Epoch }
+
 // Holder returns the owner of a directory, without waiting for its lease.
 func (n *Node) Holder(path string) (Holder, error) { return n.holder(path, false) }
 

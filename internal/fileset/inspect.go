@@ -46,7 +46,7 @@ func (readOnly) Settle(string) error                      { return nil }
 // set, an owner is at work: the files are then read as far as the manifest vouches
 // for them, and the logs not at all. The caller closes the result.
 func Inspect(dir store.View, live bool) (in *Inspection, err error) {
-	err = reread(dir, 0, func(m manifest, _ uint64, _ bool) error {
+	err = reread(dir, 0, func(m manifest, _ uint64, _ []datafile.ID) error {
 		if !live {
 			in, err = inspectStopped(dir)
 			return err
@@ -92,7 +92,7 @@ func inspectStopped(dir store.View) (*Inspection, error) {
 
 // listed reports whether the latest manifest may list a file.
 func listed(dir store.View, name string) (is bool) {
-	err := reread(dir, 0, func(m manifest, _ uint64, _ bool) error {
+	err := reread(dir, 0, func(m manifest, _ uint64, _ []datafile.ID) error {
 		is = slices.ContainsFunc(m.Files, func(f *File) bool { return f.Name() == name })
 		return nil
 	})

@@ -33,7 +33,7 @@ func (v *inventory) search(number uint64) (i int, listed bool) {
 // the start of a pass, at its end, and when something is wrong with a file.
 func (c *Checker) list() error {
 	var m manifest
-	err := reread(c.dir, 0, func(latest manifest, _ uint64, _ bool) error {
+	err := reread(c.dir, 0, func(latest manifest, _ uint64, _ []datafile.ID) error {
 		m = latest
 		return nil
 	})

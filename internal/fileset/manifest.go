@@ -32,6 +32,8 @@ type manifest struct {
 	Removed []string `json:"removed,omitempty"`
 	Terms   []term   `json:"terms,omitempty"`
 	Scrub   Scrub    `json:"scrub,omitzero"`
+	// Summary is what SaveSummary was given, if the set has not changed since.
+	Summary json.RawMessage `json:"summary,omitempty"`
 }
 
 func (m *manifest) storedBytes() (total int64) {

@@ -14,28 +14,9 @@ import (
 // replaced a file under it.
 const maxRereads = 100
 
-// Peeked is what the latest manifest of a directory says.
-type Peeked struct {
-	Meta                   json.RawMessage
-	Replicas               int
-	LiveBytes, StoredBytes int64
-	// Final says that no crash can bring an older manifest back.
-	Final bool
-}
-
-// Peek reads the manifest of a directory that another may own and be changing.
-func Peek(dir store.View) (Peeked, error) {
-	var p Peeked
-	err := reread(dir, 0, func(m manifest, _ uint64, only bool) error {
-		p = Peeked{m.Meta, m.Replicas, m.LiveBytes, m.storedBytes(), only}
-		return nil
-	})
-	return p, err
-}
-
-// reread calls use with the latest manifest, unless that is the one numbered
-// known. A failure counts only if the directory has stood still meanwhile.
-func reread(dir store.View, known uint64, use func(m manifest, number uint64, only bool) error) (err error) {
+// reread calls use with the latest manifest and the directory's files, unless that manifest
+// is the one numbered known. A failure counts only if the directory has stood still meanwhile.
+func reread(dir store.View, known uint64, use func(m manifest, number uint64, ids []datafile.ID) error) (err error) {
 	var last []datafile.ID
 	for range maxRereads {
 		ids, _, listErr := listing(dir)
@@ -46,9 +27,7 @@ func reread(dir store.View, known uint64, use func(m manifest, number uint64, on
 			break
 		}
 		last = ids
-		manifests := slices.DeleteFunc(slices.Clone(ids), func(id datafile.ID) bool { return id.Role != datafile.Manifest })
-		only := len(manifests) == 1
-		if only && manifests[0].Number == known {
+		if number, only := onlyManifest(ids); only && number == known {
 			return nil
 		}
 		var whole []candidate
@@ -56,13 +35,24 @@ func reread(dir store.View, known uint64, use func(m manifest, number uint64, on
 			if _, left := leftBehind(dir, whole[0]); left {
 				return ErrAbsent
 			}
-			err = use(whole[0].manifest, whole[0].number, only)
+			err = use(whole[0].manifest, whole[0].number, ids)
 		}
 		if err == nil || errors.Is(err, datafile.ErrUnsupported) {
 			break
 		}
 	}
 	return err
+}
+
+// onlyManifest returns the number of the manifest among the files, if there is just one.
+func onlyManifest(ids []datafile.ID) (number uint64, only bool) {
+	count := 0
+	for _, id := range ids {
+		if id.Role == datafile.Manifest {
+			number, count = id.Number, count+1
+		}
+	}
+	return number, count == 1
 }
 
 // Mirror follows the batches up to one sequence number in a directory that
@@ -94,7 +84,7 @@ func (m *Mirror) Refresh(apply func(meta json.RawMessage, added []Stored) error)
 			}
 		}
 	}()
-	return reread(m.dir, m.manifest, func(latest manifest, number uint64, _ bool) error {
+	return reread(m.dir, m.manifest, func(latest manifest, number uint64, _ []datafile.ID) error {
 		files := map[datafile.ID]*File{}
 		var added []Stored
 		for _, f := range latest.Files {

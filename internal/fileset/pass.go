@@ -85,10 +85,14 @@ func (s *Set) SetScrub(passes Scrub) {
 func (s *Set) UnscrubbedBytes() int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if p := s.manifest.Scrub.Current; p != nil {
-		return p.remainingBytes(s.manifest.Files)
+	return s.manifest.unscrubbedBytes()
+}
+
+func (m *manifest) unscrubbedBytes() int64 {
+	if p := m.Scrub.Current; p != nil {
+		return p.remainingBytes(m.Files)
 	}
-	return s.manifest.storedBytes()
+	return m.storedBytes()
 }
 
 // Checkpoint writes a manifest even if no commit needs one. That records the passes, and

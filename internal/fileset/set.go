@@ -40,6 +40,7 @@ type Set struct {
 	manifest   manifest
 	changes    uint64 // counts changes that must be saved before a commit counts
 	saved      uint64 // how many of them are durable
+	summarized uint64 // how many of them the manifest's Summary has taken in
 	nextNumber uint64
 	// edited says that the set has been changed since it was opened, and not only
 	// recovered, checked or compacted. Until then its manifests keep their age, so that trying
@@ -137,7 +138,9 @@ func (s *Set) Seq() uint64 {
 func (s *Set) SetLiveBytes(n int64) (changed bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	changed, s.manifest.LiveBytes = s.manifest.LiveBytes != n, n
+	if changed = s.manifest.LiveBytes != n; changed {
+		s.manifest.LiveBytes, s.manifest.Summary = n, nil
+	}
 	return changed
 }
 
@@ -210,6 +213,7 @@ func (s *Set) writeManifest(wanted uint64) (wrote bool, err error) {
 		return false, nil
 	}
 	changes := s.changes
+	s.manifest.Summary = s.summary()
 	s.manifest.Written = nextWritten(s.manifest.Written, s.edited)
 	s.manifest.Removed = slices.Sorted(maps.Keys(s.debris))
 	payload, err := json.Marshal(s.manifest)

@@ -73,6 +73,7 @@ type server struct {
 	*Scrubber
 	store    *mem.Store
 	jobs     map[string]*Job
+	sets     map[string]*fileset.Set
 	scrubbed atomic.Int64
 	halt     func()
 
@@ -102,7 +103,7 @@ func (s *server) passes(name string) []*fileset.Findings {
 
 func start(t *testing.T, memory *mem.Store, interval time.Duration) *server {
 	t.Helper()
-	s := &server{store: memory, jobs: map[string]*Job{}, findings: map[string][]*fileset.Findings{}}
+	s := &server{store: memory, jobs: map[string]*Job{}, sets: map[string]*fileset.Set{}, findings: map[string][]*fileset.Findings{}}
 	logger := slog.New(slog.NewTextHandler(s, nil))
 	s.Scrubber = New(Config{Interval: interval, Rate: rate, Tick: time.Second, Logger: logger})
 	names, err := memory.Dirs("sets")
@@ -114,9 +115,17 @@ func start(t *testing.T, memory *mem.Store, interval time.Duration) *server {
 		must(t, err)
 		_, err = set.Recover()
 		must(t, err)
-		target := Target{Name: name, Set: set, Dir: memory.View("sets/" + name), ScrubbedBytes: &s.scrubbed, Logger: logger, Judge: s.judge}
-		must(t, json.Unmarshal(set.Meta(), &target.Last))
-		s.jobs[name] = s.Add(target)
+		var last time.Time
+		must(t, json.Unmarshal(set.Meta(), &last))
+		s.sets[name] = set
+		s.jobs[name] = s.Register(Subject{
+			Name: name, Dir: memory.View("sets/" + name), ScrubbedBytes: &s.scrubbed, Logger: logger,
+			Open: func() error {
+				s.jobs[name].Attach(set)
+				return nil
+			},
+			Report: func(set *fileset.Set, found *fileset.Findings) error { return s.report(name, set, found) },
+		}, last, set.Peek())
 	}
 	ctx, cancel := context.WithCancel(t.Context())
 	var running sync.WaitGroup
@@ -126,17 +135,17 @@ func start(t *testing.T, memory *mem.Store, interval time.Duration) *server {
 	return s
 }
 
-func (s *server) judge(j *Job, found *fileset.Findings) error {
+func (s *server) report(name string, set *fileset.Set, found *fileset.Findings) error {
 	sound := len(found.Damaged)+len(found.Losses) == 0
 	meta, err := json.Marshal(found.Pass.Started)
-	j.Checked(found.Pass, sound, func() {
+	s.jobs[name].Record(set, found.Pass, sound, func() {
 		if sound && err == nil {
-			err = j.Set.SetMeta(meta)
+			err = set.SetMeta(meta)
 		}
 	})
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.findings[j.Name] = append(s.findings[j.Name], found)
+	s.findings[name] = append(s.findings[name], found)
 	return err
 }
 
@@ -150,7 +159,7 @@ func (s *server) kill() *mem.Store {
 func (s *server) stop() *mem.Store {
 	s.halt()
 	for _, j := range s.jobs {
-		j.Close(true)
+		j.Detach(true)
 	}
 	return s.store.Kill()
 }

@@ -27,37 +27,41 @@ const (
 	maxClockSkew = time.Minute
 )
 
-// Target is a volume or a bucket that is to be scrubbed. Every field is required.
-type Target struct {
+// Subject is a volume or a bucket that is to be scrubbed. Every field is required.
+type Subject struct {
 	// Name is for messages, such as "volume disk0".
 	Name string
-	Set  *fileset.Set
 	Dir  store.View
-	// Last is when its last check began, or else when it was created.
-	Last time.Time
-	// Judge works out what the findings of a pass mean, acts on them, and calls Job.Checked.
-	Judge func(*Job, *fileset.Findings) error
+	// Open is called when a scrub is due and no set is attached. It is to open the set and
+	// call Job.Attach.
+	Open func() error
+	// Report works out what the findings of a pass over a set mean, acts on them, and calls
+	// Job.Record.
+	Report func(*fileset.Set, *fileset.Findings) error
 	// ScrubbedBytes is added to.
 	ScrubbedBytes *atomic.Int64
 	Logger        *slog.Logger
 }
 
-// Job is the scrubbing of one target. It is safe for concurrent use.
+// Job is the scrubbing of one subject, whether its set is open or closed. It is safe for
+// concurrent use.
 type Job struct {
-	Target
+	Subject
 	scrubber *Scrubber
 
-	// The scrubber's mu guards Last and these. They go by the monotonic clock, so that
+	// The scrubber's mu guards these. But for last they go by the monotonic clock, so that
 	// setting the time of day moves no scrub.
+	last           time.Time // when the last pass began, by the wall clock
 	began, due     time.Time // the start of the last pass; the earliest for the next step
-	remainingBytes int64     // negative while unknown
+	remainingBytes int64     // negative while it is to be asked of the set
+	storedBytes    int64     // while no set is attached
 
 	// mu guards the rest, and is held while the job writes a manifest. It comes before the
 	// scrubber's mu. It is never held while files are read.
 	mu      sync.Mutex
-	closed  bool
-	run     *run // nil between passes
-	unsaved bool // the pass has got further than the last checkpoint says
+	set     *fileset.Set // nil while it is closed; changes under the scrubber's mu too
+	run     *run         // nil between passes
+	unsaved bool         // the pass has got further than the last checkpoint says
 	// recall is set until the report of damage from before the set was opened has been made
 	// again. That comes before any other pass, and reads only the damaged ranges.
 	recall bool
@@ -66,27 +70,78 @@ type Job struct {
 // run is a pass as far as this process makes it. Only Scrubber.Run uses its fields, but
 // for whole, which the job's mu guards.
 type run struct {
+	set             *fileset.Set
 	whole           *fileset.Pass // nil until it has ended
 	checker         *fileset.Checker
 	flaws           []fileset.Flaw
 	began, nextSave time.Time
 }
 
-// Add has a target scrubbed from its next due time, or at once if its manifest has a pass.
-// The job is to be closed before the set is.
-func (s *Scrubber) Add(t Target) *Job {
-	stored := t.Set.Scrub()
-	j := &Job{Target: t, scrubber: s, recall: stored.Damaged != nil}
+// Register has a closed set scrubbed an interval after last, which is when its last check
+// began or else when it was created, or at once if its manifest has a pass.
+func (s *Scrubber) Register(subject Subject, last time.Time, manifest fileset.Peeked) *Job {
+	j := &Job{Subject: subject, scrubber: s}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if j.schedule(t.Last); stored != (fileset.Scrub{}) {
-		j.due = time.Now()
-	}
-	if j.recall {
-		j.remainingBytes = 0
-	}
+	j.schedule(last)
+	j.resume(manifest)
 	s.jobs[j] = struct{}{}
 	return j
+}
+
+// resume takes in what a manifest says. The caller holds the scrubber's mu.
+func (j *Job) resume(manifest fileset.Peeked) {
+	if manifest.Scrub != (fileset.Scrub{}) {
+		j.due = time.Now()
+	}
+	if j.storedBytes, j.remainingBytes = manifest.StoredBytes, manifest.UnscrubbedBytes; manifest.Scrub.Damaged != nil {
+		j.remainingBytes = 0
+	}
+}
+
+// Attach gives the job its open set. Detach must come before that is closed.
+func (j *Job) Attach(set *fileset.Set) {
+	manifest := set.Peek()
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.scrubber.mu.Lock()
+	defer j.scrubber.mu.Unlock()
+	j.set, j.recall = set, manifest.Scrub.Damaged != nil
+	if j.resume(manifest); manifest.Scrub == (fileset.Scrub{}) {
+		j.remainingBytes = -1 // the set may grow until the pass begins
+	}
+}
+
+// Detach lets go of the set, without waiting for a read. If save is set it first stores
+// how far the pass has got. The job writes nothing to that set afterwards.
+func (j *Job) Detach(save bool) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.set == nil {
+		return
+	}
+	if save {
+		j.checkpoint()
+	}
+	manifest := j.set.Peek()
+	j.scrubber.mu.Lock()
+	defer j.scrubber.mu.Unlock()
+	j.set, j.run, j.unsaved = nil, nil, false
+	j.storedBytes, j.remainingBytes = manifest.StoredBytes, manifest.UnscrubbedBytes
+}
+
+// Remove ends the job, after any step that is under way.
+func (j *Job) Remove() {
+	j.scrubber.mu.Lock()
+	defer j.scrubber.mu.Unlock()
+	delete(j.scrubber.jobs, j)
+}
+
+// Running reports whether a pass is under way.
+func (j *Job) Running() bool {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.run != nil
 }
 
 // schedule makes the job due an interval after last, or now if that time is unknown or
@@ -97,30 +152,30 @@ func (j *Job) schedule(last time.Time) {
 	if last.IsZero() || age < -min(interval, maxClockSkew) {
 		last, age = time.Time{}, interval
 	}
-	j.Last, j.began, j.remainingBytes = last, now.Add(-max(age, 0)), -1
+	j.last, j.began, j.remainingBytes = last, now.Add(-max(age, 0)), -1
 	j.due = j.began.Add(interval)
 }
 
-// Checked says that a check or a scrub has made a whole pass, which takes the place of one
-// under way. Unless the job is closed, it calls record, which is to store the time of a sound
-// pass. One that found data damaged stays in the manifest, so that no restart forgets it.
-func (j *Job) Checked(pass *fileset.Pass, sound bool, record func()) {
+// Record says that a check or a scrub has made a whole pass over a set, which takes the place
+// of one under way. If that set is still attached, it calls save, which is to store the time of
+// a sound pass. One that found data damaged stays in the manifest, so that no restart forgets it.
+func (j *Job) Record(set *fileset.Set, pass *fileset.Pass, sound bool, save func()) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if j.closed {
+	if j.set != set {
 		return
 	}
 	var next fileset.Scrub
 	recalled := j.recall && j.run != nil && j.run.whole == pass
 	if recalled { // it is older than the one under way
-		next.Current = j.Set.Scrub().Current
+		next.Current = j.set.Scrub().Current
 	}
 	if !sound {
 		next.Damaged = pass
 	}
-	j.Set.SetScrub(next)
+	j.set.SetScrub(next)
 	j.run, j.recall, j.unsaved = nil, false, !sound && !recalled
-	record()
+	save()
 	j.checkpoint()
 
 	s := j.scrubber
@@ -134,24 +189,10 @@ func (j *Job) Checked(pass *fileset.Pass, sound bool, record func()) {
 	}
 }
 
-// Close ends the job, without waiting for a read. If save is set it first stores how far
-// the pass has got. The job writes nothing afterwards.
-func (j *Job) Close(save bool) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	if save && !j.closed {
-		j.checkpoint()
-	}
-	j.closed, j.run = true, nil
-	j.scrubber.mu.Lock()
-	defer j.scrubber.mu.Unlock()
-	delete(j.scrubber.jobs, j)
-}
-
 // checkpoint stores the pass, if it has moved on. The caller holds mu.
 func (j *Job) checkpoint() {
 	if j.unsaved {
-		j.unsaved = j.Set.Checkpoint() != nil // a restart then repeats some reading
+		j.unsaved = j.set.Checkpoint() != nil // a restart then repeats some reading
 	}
 }
 
@@ -159,7 +200,13 @@ func (j *Job) checkpoint() {
 func (j *Job) step(ctx context.Context) int64 {
 	r := j.current()
 	if r == nil {
-		return 0
+		if err := j.Open(); err != nil {
+			j.failed(ctx, err)
+			return 0
+		}
+		if r = j.current(); r == nil { // it has been closed again
+			return 0
+		}
 	}
 	s := j.scrubber
 	step, err := r.checker.Step(ctx, s.config.Rate/stepsPerSecond)
@@ -169,40 +216,40 @@ func (j *Job) step(ctx context.Context) int64 {
 	}
 	if step.Findings != nil {
 		step.Findings.Flaws = append(step.Findings.Flaws, r.flaws...)
-		err = j.Judge(j, step.Findings)
+		err = j.Report(r.set, step.Findings)
 	}
-	if err != nil && ctx.Err() == nil {
-		j.failed(err)
+	if err != nil && j.Running() {
+		j.failed(ctx, err)
 	}
 	return step.Bytes
 }
 
 // current returns the pass under way, which it begins or resumes if need be, or nil if
-// the job is closed.
+// no set is attached.
 func (j *Job) current() *run {
 	j.mu.Lock()
-	r, closed := j.run, j.closed
+	r, set := j.run, j.set
 	j.mu.Unlock()
-	if r != nil || closed {
+	if r != nil || set == nil {
 		return r
 	}
 	// A checkpoint replaces the manifest, so this is the time to see whether it was sound.
-	r = &run{began: time.Now(), nextSave: time.Now().Add(minCheckpointPause)}
+	r = &run{set: set, began: time.Now(), nextSave: time.Now().Add(minCheckpointPause)}
 	if _, err := fileset.Peek(j.Dir); errors.Is(err, datafile.ErrDamaged) {
 		r.flaws = []fileset.Flaw{{Err: fmt.Errorf("the manifest had to be written again: %w", err)}}
 	}
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if j.closed {
+	if j.set != set {
 		return nil
 	}
-	resumed := j.Set.Scrub().Current
+	resumed := j.set.Scrub().Current
 	if j.recall {
-		resumed = j.Set.Scrub().Damaged
+		resumed = j.set.Scrub().Damaged
 	}
 	j.run, r.checker = r, fileset.NewChecker(j.Dir, resumed)
 	// A pass reads only as far as the manifest vouches for.
-	if r.flaws != nil || (resumed == nil && slices.ContainsFunc(j.Set.Files(), func(f fileset.Info) bool { return f.Open })) {
+	if r.flaws != nil || (resumed == nil && slices.ContainsFunc(j.set.Files(), func(f fileset.Info) bool { return f.Open })) {
 		j.unsaved = true
 		j.checkpoint()
 	}
@@ -222,7 +269,7 @@ func (j *Job) advance(r *run, step fileset.Step) bool {
 	if j.recall || (step.Bytes == 0 && step.Suspect == "") {
 		return true
 	}
-	j.Set.SetScrub(fileset.Scrub{Current: r.checker.Pass(), Damaged: j.Set.Scrub().Damaged})
+	j.set.SetScrub(fileset.Scrub{Current: r.checker.Pass(), Damaged: j.set.Scrub().Damaged})
 	if j.unsaved = true; step.Suspect != "" {
 		j.Logger.Warn("the scrub has found something wrong with a file; its report will say what that costs", "file", step.Suspect)
 	}
@@ -238,15 +285,13 @@ func (j *Job) advance(r *run, step fileset.Step) bool {
 }
 
 // failed has the pass go on later from where it is.
-func (j *Job) failed(err error) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	if j.closed {
-		return
-	}
-	j.Logger.Warn("cannot scrub just now", "error", err)
+func (j *Job) failed(ctx context.Context, err error) {
 	s := j.scrubber
 	s.mu.Lock()
-	defer s.mu.Unlock()
+	_, registered := s.jobs[j]
 	j.due = time.Now().Add(max(min(s.config.Interval, maxRetryPause), s.config.Tick))
+	s.mu.Unlock()
+	if registered && ctx.Err() == nil {
+		j.Logger.Warn("cannot scrub just now", "error", err)
+	}
 }

@@ -64,7 +64,7 @@ func TestARestartKeepsAReportOfDamageUntilThatIsMended(t *testing.T) {
 				t.Fatalf("got %+v from %d bytes, want %d damaged", found, s.scrubbed.Load(), damaged)
 			}
 		}
-		if pass := s.jobs["a"].Set.Scrub(); pass != (fileset.Scrub{}) {
+		if pass := s.sets["a"].Scrub(); pass != (fileset.Scrub{}) {
 			t.Errorf("a sound pass stays in the manifest: %+v", pass)
 		}
 	})
@@ -171,8 +171,8 @@ func TestAPassThatBeganInTheFutureEndsInThePresent(t *testing.T) {
 		memory := mem.New(1)
 		fill(t, memory, "a", time.Now(), 10)
 		s := start(t, memory, 0)
-		s.jobs["a"].Set.SetScrub(fileset.Scrub{Current: &fileset.Pass{Started: time.Now().Add(1000 * day)}})
-		must(t, s.jobs["a"].Set.Checkpoint())
+		s.sets["a"].SetScrub(fileset.Scrub{Current: &fileset.Pass{Started: time.Now().Add(1000 * day)}})
+		must(t, s.sets["a"].Checkpoint())
 		s = start(t, s.stop(), day)
 		time.Sleep(time.Hour)
 		if found := s.passes("a"); len(found) != 1 || found[0].Pass.Started.After(time.Now()) || found[0].Pass.CheckedBytes < 10*rate {
@@ -187,7 +187,7 @@ func TestTheRateThatAWarningNamesWouldDo(t *testing.T) {
 		fill(t, memory, "a", time.Now(), 100)
 		fill(t, memory, "b", time.Now(), 100)
 		s := start(t, memory, time.Minute)
-		needed := (s.jobs["a"].Set.StoredBytes() + s.jobs["b"].Set.StoredBytes() + 59) / 60
+		needed := (s.sets["a"].StoredBytes() + s.sets["b"].StoredBytes() + 59) / 60
 		advice := fmt.Sprintf("raise --scrub-rate to %dK", (needed+1023)/1024)
 		time.Sleep(5 * time.Second)
 		if got := s.Status(); got.Rate != rate || got.NeededRate != needed || got.Overdue != 0 || !strings.Contains(got.Warning, advice) || s.logged(advice) != 1 {
@@ -233,7 +233,8 @@ func TestAClosedJobReadsAndWritesNothing(t *testing.T) {
 		fill(t, memory, "a", time.Now().Add(-day), 100)
 		s := start(t, memory, day)
 		time.Sleep(time.Minute)
-		s.jobs["a"].Close(false)
+		s.jobs["a"].Detach(false)
+		s.jobs["a"].Remove()
 		synctest.Wait()
 		memory.SetHook(func(op mem.Op) error { t.Errorf("%+v", op); return nil })
 		time.Sleep(time.Hour)
@@ -248,6 +249,7 @@ func TestADamagedManifestIsReportedAndWrittenAgain(t *testing.T) {
 		memory := mem.New(1)
 		fill(t, memory, "a", time.Now(), 10)
 		s := start(t, memory, time.Hour)
+		s.jobs["a"].Attach(s.sets["a"])
 		for path := range memory.Files() {
 			if strings.HasSuffix(path, ".manifest") {
 				memory.Damage(path, func(p []byte) []byte { return p[:len(p)-1] })

@@ -2,16 +2,14 @@
 // and all together at one rate.
 //
 // A scrub never keeps a removed file open, and never holds up its set's owner. Its position
-// is kept in the set's manifest, so it goes on after a restart or on another server. Where
-// the rate cannot meet the interval, Status and the log say so.
+// is kept in the set's manifest, so it goes on after a restart or on another server. A set
+// that is closed is opened when its time comes. Where the rate cannot meet the interval, Status and the log say so.
 package scrub
 
 import (
 	"cmp"
 	"context"
 	"log/slog"
-	"maps"
-	"slices"
 	"sync"
 	"time"
 )
@@ -88,9 +86,12 @@ func (s *Scrubber) choose(now time.Time) (oldest, quickest *Job) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for j := range s.jobs {
-		if !now.Before(j.due) && (oldest == nil || cmp.Or(j.Last.Compare(oldest.Last), cmp.Compare(j.Name, oldest.Name)) < 0) {
+		if !now.Before(j.due) && (oldest == nil || cmp.Or(j.last.Compare(oldest.last), cmp.Compare(j.Name, oldest.Name)) < 0) {
 			oldest = j
 		}
+	}
+	if oldest == nil {
+		return nil, nil
 	}
 	var best float64
 	for j := range s.jobs {
@@ -98,19 +99,13 @@ func (s *Scrubber) choose(now time.Time) (oldest, quickest *Job) {
 			continue
 		}
 		if j.remainingBytes < 0 {
-			j.remainingBytes = j.Set.UnscrubbedBytes()
+			j.remainingBytes = j.set.UnscrubbedBytes()
 		}
 		if score := now.Sub(j.began).Seconds() / float64(j.remainingBytes+1); quickest == nil || score > best {
 			quickest, best = j, score
 		}
 	}
 	return oldest, cmp.Or(quickest, oldest)
-}
-
-func (s *Scrubber) allJobs() []*Job {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return slices.Collect(maps.Keys(s.jobs))
 }
 
 // sleep reports whether ctx is still alive afterwards.

@@ -25,7 +25,7 @@ type Status struct {
 	// Rate is the bound, and NeededRate the least that reads all that is stored once in the
 	// interval. Both are in bytes a second.
 	Rate, NeededRate int64
-	// Overdue counts the targets whose last whole pass began more than two intervals ago:
+	// Overdue counts the subjects whose last whole pass began more than two intervals ago:
 	// one in which the next was not due, and one in which to make it.
 	Overdue int64
 	// Warning is empty while the scrub keeps up. Otherwise it says why not, and what to do.
@@ -41,11 +41,15 @@ func (s *Scrubber) Status() Status {
 	var storedBytes int64
 	var longest time.Duration
 	var first string
-	for _, j := range s.allJobs() {
-		storedBytes += j.Set.StoredBytes()
-		s.mu.Lock()
-		waited := time.Since(j.began)
-		s.mu.Unlock()
+	now := time.Now()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for j := range s.jobs {
+		if j.set != nil {
+			j.storedBytes = j.set.StoredBytes()
+		}
+		storedBytes += j.storedBytes
+		waited := now.Sub(j.began)
 		if (waited-graceTicks*s.config.Tick)/2 <= interval {
 			continue
 		}

@@ -1,0 +1,168 @@
+package catalog
+
+import (
+	"cmp"
+	"errors"
+	"time"
+
+	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/scrub"
+	"github.com/varve-storage/varve/internal/store"
+)
+
+// checkTicks is how often the store is asked whether a directory that is open and not in use is
+// still this server's. One that is in use is asked about in every tick.
+const checkTicks = 5
+
+// openForMaintenance opens a directory without counting that as a use, so it is closed again as
+// soon as it has no work. It leaves alone one that has only just failed to open.
+func (c *Catalog[T, S]) openForMaintenance(name string) error {
+	return c.Maintain(c.alive, name, func(e *Entry[T, S]) (err error) {
+		e.update(func() {
+			if e.failure != nil && time.Now().Before(e.notBefore) {
+				err = e.failure
+			}
+		})
+		if err == nil {
+			_, err = e.Open()
+		}
+		return err
+	})
+}
+
+// maintainOpen does a tick's work for all that is open. Each has a goroutine of its own, so that
+// one whose files hang does not hold up the others.
+func (c *Catalog[T, S]) maintainOpen() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for e := range c.open {
+		if !e.maintaining {
+			e.maintaining = true
+			c.background.Go(e.maintain)
+		}
+	}
+}
+
+// maintainClosed opens the closed directories that have work, a few at a time.
+func (c *Catalog[T, S]) maintainClosed() {
+	for _, e := range c.due() {
+		select {
+		case c.shared.opening <- struct{}{}:
+		case <-c.alive.Done():
+			return
+		}
+		c.background.Go(func() {
+			defer func() { <-c.shared.opening }()
+			_ = c.openForMaintenance(e.Name) // the entry keeps the error
+			e.maintain()
+		})
+	}
+}
+
+// due returns the closed entries that have work, and marks them as being maintained.
+func (c *Catalog[T, S]) due() (due []*Entry[T, S]) {
+	now := time.Now()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, e := range c.entries {
+		if !e.state.Mine && !e.remains {
+			e.prune()
+		} else if !e.state.Open && !e.maintaining && !now.Before(e.notBefore) && e.hasWork() {
+			e.maintaining, due = true, append(due, e)
+		}
+	}
+	return due
+}
+
+// hasWork reports whether a closed directory is to be opened. The caller holds the catalog's mu.
+func (e *Entry[T, S]) hasWork() bool {
+	c := e.catalog
+	if e.remains || e.state.stale {
+		return true
+	}
+	return e.state.Err == nil && (c.shared.Compaction.Due(e.backlog) || c.kind.Due(e.Name, e.state.Summary))
+}
+
+// maintain does a tick's work for an entry that is marked as being maintained, if it is open.
+func (e *Entry[T, S]) maintain() {
+	c := e.catalog
+	defer e.update(func() {
+		e.maintaining = false
+		e.prune()
+	})
+	var resource T
+	var set *fileset.Set
+	var job *scrub.Job
+	var check bool
+	e.update(func() {
+		resource, set, job = e.state.Resource, e.set, e.job
+		e.ticks++
+		check = e.refs > 0 || e.ticks%checkTicks == 0
+	})
+	if set == nil || c.alive.Err() != nil {
+		return
+	}
+	if check && errors.Is(set.Check(), store.ErrFenced) {
+		_ = c.Maintain(c.alive, e.Name, func(e *Entry[T, S]) error { // a closing catalog closes it too
+			_, err := e.Check()
+			return err
+		})
+		return
+	}
+	resource.Maintain(c.alive)
+	var idle bool
+	if e.update(func() { idle = e.idle() }); idle && !job.Running() && e.closeIdle(resource, set) {
+		return
+	}
+	// On HDFS an unfinished file holds a block open, and a connection to each of its datanodes.
+	compactor := resource.Compactor()
+	if compactor.SinceWrite() >= cmp.Or(c.kind.SealAfter, c.shared.IdleTime) && set.Appending() {
+		resource.Seal()
+	}
+	compactor.Wake()
+}
+
+// idle reports whether nobody has used the entry for long enough. The caller holds the catalog's mu.
+func (e *Entry[T, S]) idle() bool {
+	return e.refs == 0 && time.Since(e.used) >= e.catalog.shared.IdleTime
+}
+
+// closeIdle closes the entry if it has no work left, and reports whether it did.
+func (e *Entry[T, S]) closeIdle(resource T, set *fileset.Set) (closed bool) {
+	c := e.catalog
+	select {
+	case c.shared.closing <- struct{}{}:
+		defer func() { <-c.shared.closing }()
+	case <-c.alive.Done():
+		return false
+	}
+	if resource.Seal(); !resource.Compactor().Finish(c.alive) {
+		return false
+	}
+	err := c.Maintain(c.alive, e.Name, func(e *Entry[T, S]) error {
+		// From here on no reference can be taken, so nothing changes between Busy and Close.
+		e.update(func() {
+			closed = e.set == set && e.idle()
+			e.closing = closed
+		})
+		// Known damage is kept in view, and so is data that the store has not taken yet.
+		if closed && (resource.Busy() || set.Appending() || set.Scrub().Damaged != nil) {
+			e.update(func() { e.closing, closed = false, false })
+		}
+		if !closed {
+			return nil
+		}
+		err := e.Close(ErrClosed, true)
+		e.update(func() {
+			if e.hasWork() { // which it cannot do just now
+				e.notBefore = time.Now().Add(c.shared.IdleTime)
+			}
+		})
+		c.shared.closedIdle.Store(true)
+		return err
+	})
+	if err != nil && closed {
+		e.Logger().Warn("cannot close it in order", "error", err)
+	}
+	return closed
+}
