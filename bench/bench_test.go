@@ -78,7 +78,7 @@ func TestRunPrintsATableAndCleansUp(t *testing.T) {
 		t.Fatal(err)
 	}
 	const figures = ` \|.*( [\d,]+ \|){3} \d+\.\d\dx .*\n`
-	if drawn, err := os.ReadFile(chart); err != nil || !strings.Contains(string(drawn), "mixed-64k") {
+	if drawn, err := os.ReadFile(chart); err != nil || !strings.Contains(string(drawn), "mixed-64k") || strings.Contains(string(drawn), "%!") {
 		t.Errorf("the chart is %s, %v", drawn, err)
 	}
 	if !regexp.MustCompile(`Varve.*nbdkit.*qemu-nbd.*\n.*\n..seq-fill` + figures + `..mixed-64k` + figures).MatchString(table.String()) {

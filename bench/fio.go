@@ -15,8 +15,8 @@ import (
 // fioGrace is how far a job may overrun its set time, and bounds a one-pass job.
 const fioGrace = 30 * time.Minute
 
-// target is an export for fio.
-type target struct {
+// export is an NBD export that fio can run on.
+type export struct {
 	uri       string
 	sizeBytes int64
 }
@@ -27,12 +27,12 @@ type measurement struct {
 	p99, p999            float64 // completion latency of the slower direction, in seconds
 }
 
-func (b *bench) fio(t target, j job) (measurement, error) {
-	syscall.Sync() // keeps one turn's writeback out of the next
+func (b *bench) fio(t export, j job) (measurement, error) {
+	syscall.Sync() // keeps one job's writeback out of the next
 	return b.fioNow(t, j)
 }
 
-func (b *bench) fioNow(t target, j job) (measurement, error) {
+func (b *bench) fioNow(t export, j job) (measurement, error) {
 	args := []string{"--name=job", "--ioengine=nbd", "--output-format=json", "--uri=" + t.uri, fmt.Sprintf("--size=%d", t.sizeBytes)}
 	if !j.onePass {
 		args = append(args, "--time_based", fmt.Sprintf("--runtime=%d", b.seconds))
@@ -48,15 +48,15 @@ func (b *bench) fioNow(t target, j job) (measurement, error) {
 	return parseFio(report)
 }
 
-// round has a measurement for each target of a comparison.
+// round has a measurement for each export of a comparison.
 type round []measurement
 
-// inTurns runs a job on each target, count times over, so that a machine whose speed
+// interleave runs a job on each export, count times over, so that a machine whose speed
 // drifts favours none.
-func (b *bench) inTurns(targets []target, j job, count int) ([]round, error) {
+func (b *bench) interleave(exports []export, j job, count int) ([]round, error) {
 	rounds := make([]round, count)
 	for i := range rounds {
-		for _, t := range targets {
+		for _, t := range exports {
 			m, err := b.fio(t, j)
 			if err != nil {
 				return nil, fmt.Errorf("%s: %w", j.name, err)
@@ -71,7 +71,7 @@ func iops(rounds []round, i int) float64 {
 	return median(rounds, func(r round) float64 { return r[i].iops })
 }
 
-// ratio is the median of the first target's IOPS as a multiple of the fastest of others.
+// ratio is the median of the first export's IOPS as a multiple of the fastest of others.
 func ratio(rounds []round, others ...int) float64 {
 	return median(rounds, func(r round) float64 {
 		fastest := 0.0

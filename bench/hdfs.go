@@ -94,7 +94,5 @@ func compareWithPlainFiles(b *bench, url string, localReads bool) error {
 	for k, kind := range kinds {
 		b.row(kind.name, kind.unit, whole(iops(rounds[k], 0)), whole(iops(rounds[k], 1)), times(ratio(rounds[k], 1)))
 	}
-	flushes := rounds[len(kinds)-1]
-	b.row("one write and its flush", "mean time", millis(1/iops(flushes, 0)), millis(1/iops(flushes, 1)), "")
 	return nil
 }

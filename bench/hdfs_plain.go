@@ -39,7 +39,7 @@ func finish(w *hdfs.FileWriter) error {
 	return err
 }
 
-// stream moves sizeBytes, reading and writing in turns unless either is nil.
+// stream moves sizeBytes, reading and writing alternately unless either is nil.
 func (p *plainFiles) stream(r *hdfs.FileReader, w *hdfs.FileWriter) (_ float64, err error) {
 	start, writes := time.Now(), 0
 	for moved := int64(0); moved < p.sizeBytes && err == nil; {

@@ -4,17 +4,16 @@ package main
 type job struct {
 	name, description string
 	fioOptions        string
-	onePass           bool    // covers the image once instead of running for a set time
-	target            float64 // as a multiple of the faster of nbdkit and qemu-nbd
+	onePass           bool // covers the image once instead of running for a set time
 }
 
 var (
-	fill      = job{"seq-fill", "1 MiB sequential writes, first pass", "--rw=write --bs=1M --iodepth=8 --end_fsync=1", true, 1.2}
-	seqRead   = job{"seq-read", "1 MiB sequential reads", "--rw=read --bs=1M --iodepth=8", false, 1}
-	randRead  = job{"rand-read", "4 KiB random reads, depth 32", "--rw=randread --bs=4k --iodepth=32", false, 1.5}
-	randRead1 = job{"rand-read-qd1", "4 KiB random reads, depth 1", "--rw=randread --bs=4k --iodepth=1", false, 1.1}
-	randWrite = job{"rand-write", "4 KiB random writes, depth 32", "--rw=randwrite --bs=4k --iodepth=32 --end_fsync=1", false, 2.5}
-	syncWrite = job{"rand-write-sync", "4 KiB writes, depth 1, flush each", "--rw=randwrite --bs=4k --iodepth=1 --fsync=1", false, 1.1}
+	fill      = job{"seq-fill", "1 MiB sequential writes, first pass", "--rw=write --bs=1M --iodepth=8 --end_fsync=1", true}
+	seqRead   = job{"seq-read", "1 MiB sequential reads", "--rw=read --bs=1M --iodepth=8", false}
+	randRead  = job{"rand-read", "4 KiB random reads, depth 32", "--rw=randread --bs=4k --iodepth=32", false}
+	randRead1 = job{"rand-read-qd1", "4 KiB random reads, depth 1", "--rw=randread --bs=4k --iodepth=1", false}
+	randWrite = job{"rand-write", "4 KiB random writes, depth 32", "--rw=randwrite --bs=4k --iodepth=32 --end_fsync=1", false}
+	syncWrite = job{"rand-write-sync", "4 KiB writes, depth 1, flush each", "--rw=randwrite --bs=4k --iodepth=1 --fsync=1", false}
 
 	// randFill writes each block once, in random order.
 	randFill = randWrite.once()
@@ -22,11 +21,11 @@ var (
 
 var allJobs = []job{
 	fill,
-	{"seq-overwrite", "the same, second pass", fill.fioOptions, true, 0.8},
+	{"seq-overwrite", "the same, second pass", fill.fioOptions, true},
 	seqRead, randRead, randRead1, randWrite,
-	{"rand-write-flush32", "the same, flush every 32", "--rw=randwrite --bs=4k --iodepth=32 --fsync=32", false, 1.2},
+	{"rand-write-flush32", "the same, flush every 32", "--rw=randwrite --bs=4k --iodepth=32 --fsync=32", false},
 	syncWrite,
-	{"mixed-64k", "64 KiB reads and writes, flush every 64", "--rw=randrw --bs=64k --iodepth=16 --fsync=64", false, 0.8},
+	{"mixed-64k", "64 KiB reads and writes, flush every 64", "--rw=randrw --bs=64k --iodepth=16 --fsync=64", false},
 }
 
 func (j job) once() job {

@@ -3,7 +3,7 @@
 //	go run ./bench [--suites nbd,snapshots,...] [--ceph] [--chart FILE] [--dir DIR]
 //
 // docs/performance.md describes each suite. Servers have default settings unless
-// a table says otherwise. Whatever is compared is measured in turns within one run.
+// a table says otherwise. Whatever is compared is measured alternately within one run.
 package main
 
 import (

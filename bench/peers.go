@@ -9,16 +9,16 @@ import (
 // comparePeers runs the jobs on Varve, nbdkit's file plugin, qemu-nbd on qcow2 and
 // perhaps Ceph RBD, each with a Unix socket and a new image on one disk.
 func comparePeers(b *bench) error {
-	targets, err := startPeers(b)
+	exports, err := startPeers(b)
 	if err != nil {
 		return err
 	}
 	// Always fill: reads of holes would measure nothing.
-	filled, err := b.inTurns(targets, fill, 1)
+	filled, err := b.interleave(exports, fill, 1)
 	if err != nil {
 		return err
 	}
-	columns := []string{"job", "workload", "Varve", "nbdkit", "qemu-nbd", "ratio", "target"}
+	columns := []string{"job", "workload", "Varve", "nbdkit", "qemu-nbd", "ratio"}
 	if b.ceph {
 		columns = append(columns, "Ceph RBD", "ratio")
 	}
@@ -27,12 +27,12 @@ func comparePeers(b *bench) error {
 	for _, j := range b.jobs {
 		rounds := filled // an image is empty only once
 		if j != fill {
-			if rounds, err = b.inTurns(targets, j, b.rounds); err != nil {
+			if rounds, err = b.interleave(exports, j, b.rounds); err != nil {
 				return err
 			}
 		}
 		ratios = append(ratios, ratio(rounds, 1, 2))
-		cells := []string{j.name, j.description, whole(iops(rounds, 0)), whole(iops(rounds, 1)), whole(iops(rounds, 2)), times(ratio(rounds, 1, 2)), times(j.target)}
+		cells := []string{j.name, j.description, whole(iops(rounds, 0)), whole(iops(rounds, 1)), whole(iops(rounds, 2)), times(ratio(rounds, 1, 2))}
 		if b.ceph {
 			cells = append(cells, whole(iops(rounds, 3)), times(ratio(rounds, 3)))
 		}
@@ -44,7 +44,7 @@ func comparePeers(b *bench) error {
 	return os.WriteFile(b.chart, chart(b.jobs, ratios), 0o644)
 }
 
-func startPeers(b *bench) ([]target, error) {
+func startPeers(b *bench) ([]export, error) {
 	v, err := b.serve("store")
 	if err != nil {
 		return nil, err
@@ -67,12 +67,12 @@ func startPeers(b *bench) ([]target, error) {
 		}
 		commands = append(commands, []string{"qemu-nbd", "-k", b.path("rbd.sock"), "-t", "-f", "raw", image})
 	}
-	targets := []target{first}
+	exports := []export{first}
 	for _, args := range commands {
 		if _, err := b.start(exists(args[2]), args...); err != nil {
 			return nil, err
 		}
-		targets = append(targets, target{"nbd+unix:///?socket=" + args[2], b.sizeBytes})
+		exports = append(exports, export{"nbd+unix:///?socket=" + args[2], b.sizeBytes})
 	}
-	return targets, nil
+	return exports, nil
 }

@@ -84,7 +84,7 @@ func measureManyVolumes(b *bench) error {
 	if err != nil {
 		return err
 	}
-	b.table("200 attached volumes", "one volume is", "its IOPS", "the others' write and read: median", "p99", "slowest", "peak memory", "of which caches")
+	b.table("200 attached volumes", "one volume is", "its IOPS", "the others' write and read: median", "p99", "slowest", "peak memory", "the caches' budget")
 	for _, load := range []string{"idle", "busy"} {
 		var group errgroup.Group
 		var m measurement
@@ -94,7 +94,7 @@ func measureManyVolumes(b *bench) error {
 				return err
 			})
 		}
-		waits, err := potter(clients, time.Duration(3*b.seconds)*time.Second)
+		waits, err := lightLoad(clients, time.Duration(3*b.seconds)*time.Second)
 		err = errors.Join(err, group.Wait())
 		peak, peakErr := v.peakBytes()
 		if err := errors.Join(err, peakErr); err != nil {
@@ -115,9 +115,9 @@ func readTwice(c *nbdtest.Client, data []byte) (err error) {
 	return err
 }
 
-// potter has each client write and read a block five times a second, and returns the
+// lightLoad has each client write and read a block five times a second, and returns the
 // sorted times that this took.
-func potter(clients []*nbdtest.Client, duration time.Duration) ([]float64, error) {
+func lightLoad(clients []*nbdtest.Client, duration time.Duration) ([]float64, error) {
 	const pause = 200 * time.Millisecond
 	waits := make([][]float64, len(clients))
 	var group errgroup.Group

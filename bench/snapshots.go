@@ -53,13 +53,13 @@ func timeCommands(v *varve, size int64) error {
 
 // compareReads gives two volumes the same writes and flushes, and one a snapshot after each.
 func compareReads(b *bench, v *varve) error {
-	var targets []target
+	var exports []export
 	for _, name := range []string{"many", "none"} {
 		t, err := v.create(name, b.sizeBytes/2, fill)
 		if err != nil {
 			return err
 		}
-		targets = append(targets, t)
+		exports = append(exports, t)
 		err = scatter(v, name, t.sizeBytes, func(i int) error {
 			if name == "none" {
 				return nil
@@ -72,10 +72,10 @@ func compareReads(b *bench, v *varve) error {
 		}
 	}
 	// The two are drained at different moments, so only reading puts them in the same caches.
-	if _, err := b.inTurns(targets, seqRead.once(), 1); err != nil {
+	if _, err := b.interleave(exports, seqRead.once(), 1); err != nil {
 		return err
 	}
-	rounds, err := b.inTurns(targets, randRead, 2*b.rounds+1)
+	rounds, err := b.interleave(exports, randRead, 2*b.rounds+1)
 	if err == nil {
 		b.table("Random reads under snapshots", "job", "IOPS with 1,000 snapshots", "with none", "ratio")
 		b.row(randRead.name, whole(iops(rounds, 0)), whole(iops(rounds, 1)), times(ratio(rounds, 1)))

@@ -79,8 +79,8 @@ func (v *varve) metric(name string) (value float64, err error) {
 }
 
 // create makes a volume and, unless fill is empty, writes all of it with that job.
-func (v *varve) create(name string, sizeBytes int64, fill job) (target, error) {
-	t := target{"nbd+unix:///" + name + "?socket=" + v.socket, sizeBytes}
+func (v *varve) create(name string, sizeBytes int64, fill job) (export, error) {
+	t := export{"nbd+unix:///" + name + "?socket=" + v.socket, sizeBytes}
 	_, err := v.CreateVolume(v.bench.ctx, client.VolumeSpec{Name: name, SizeBytes: sizeBytes})
 	if err == nil && fill != (job{}) {
 		_, err = v.bench.fio(t, fill)
