@@ -29,7 +29,7 @@ func anchors(t *testing.T, path string) (names []string) {
 func TestLinksInTheDocsLeadSomewhere(t *testing.T) {
 	pages, err := filepath.Glob("../../docs/*.md")
 	must(t, err)
-	for _, page := range append(pages, "../../README.md") {
+	for _, page := range append(pages, "../../README.md", "../../CONTRIBUTING.md") {
 		text, err := os.ReadFile(page)
 		must(t, err)
 		for _, link := range localLink.FindAllStringSubmatch(string(text), -1) {
