@@ -33,7 +33,8 @@ type suite struct {
 
 var allSuites = []suite{
 	{"nbd", comparePeers}, {"snapshots", measureSnapshots}, {"space", measureSpace}, {"memory", measureMemory},
-	{"volumes", measureManyVolumes}, {"reads", measureReads}, {"hdfs", measureHDFS}, {"index", measureIndex}, {"objects", measureObjects},
+	{"volumes", measureManyVolumes}, {"idle", measureIdle}, {"reads", measureReads}, {"hdfs", measureHDFS},
+	{"index", measureIndex}, {"objects", measureObjects},
 }
 
 type options struct {
@@ -51,7 +52,8 @@ type bench struct {
 	ctx       context.Context
 	out       io.Writer
 	binary    string
-	work      string // a directory of its own
+	work      string   // a directory of its own
+	wrapper   []string // the command that runs each Varve server, if any
 	processes []*process
 }
 

@@ -77,13 +77,16 @@ func (p *process) kill() error {
 }
 
 // peakBytes returns the most memory that the process has had resident.
-func (p *process) peakBytes() (float64, error) {
+func (p *process) peakBytes() (float64, error) { return p.memoryBytes("VmHWM") }
+
+// memoryBytes returns one of the sizes in /proc/PID/status.
+func (p *process) memoryBytes(field string) (float64, error) {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid))
 	if err != nil {
 		return 0, err
 	}
 	var kib float64
-	_, rest, _ := bytes.Cut(status, []byte("VmHWM:"))
+	_, rest, _ := bytes.Cut(status, []byte(field+":"))
 	_, err = fmt.Sscan(string(rest), &kib)
 	return kib * 1024, err
 }

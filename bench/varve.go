@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -56,7 +57,7 @@ func (b *bench) serve(store string, flags ...string) (*varve, error) {
 	v.process, err = b.start(func() bool {
 		_, err := v.get("/healthz")
 		return err == nil
-	}, append([]string{b.binary, "serve", "--store", store, "--nbd", "unix:" + v.socket, "--http", address, "--s3", "127.0.0.1:0"}, flags...)...)
+	}, slices.Concat(b.wrapper, []string{b.binary, "serve", "--store", store, "--nbd", "unix:" + v.socket, "--http", address, "--s3", "127.0.0.1:0"}, flags)...)
 	return v, err
 }
 
