@@ -38,7 +38,7 @@ type conn struct {
 
 	// Set by the handshake.
 	export     string
-	device     Device
+	device     *device
 	order      *order   // nil if the device is read-only
 	standing   standing // guarded by order.mu
 	structured bool

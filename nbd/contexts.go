@@ -1,10 +1,13 @@
 package nbd
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 
 	"golang.org/x/crypto/cryptobyte"
+
+	"github.com/varve-storage/varve/internal/nbdproto"
 )
 
 const (
@@ -29,14 +32,14 @@ type selection struct {
 type metaContext func(off, length int64) (n int64, flags uint32, err error)
 
 func (c *conn) metaContextOption(option uint32, data cryptobyte.String) (uint32, string) {
-	set := option == optSetMetaContext
+	set := option == nbdproto.OptSetMetaContext
 	if set {
 		if c.selection = (selection{}); !c.structured {
-			return repErrInvalid, "negotiate structured replies first"
+			return nbdproto.RepErrInvalid, "negotiate structured replies first"
 		}
 	}
 	if len(data) > maxOptionBytes {
-		return repErrTooBig, optionTooBig
+		return nbdproto.RepErrTooBig, optionTooBig
 	}
 	var name string
 	var count uint32
@@ -48,16 +51,18 @@ func (c *conn) metaContextOption(option uint32, data cryptobyte.String) (uint32,
 		queries[query] = true
 	}
 	if !ok || !data.Empty() {
-		return repErrInvalid, "malformed option"
+		return nbdproto.RepErrInvalid, "malformed option"
 	}
 	name, device, err := c.open(name)
 	if err != nil {
-		return repErrUnknown, err.Error()
+		return nbdproto.RepErrUnknown, err.Error()
 	}
 	names := []string{allocationContext}
-	for _, prefix := range changedPrefixes {
-		for _, snapshot := range device.SnapshotNames() {
-			names = append(names, prefix+snapshot)
+	if device.tracker != nil {
+		for _, prefix := range changedPrefixes {
+			for _, snapshot := range device.tracker.SnapshotNames() {
+				names = append(names, prefix+snapshot)
+			}
 		}
 	}
 	_ = device.Close() // it was not used
@@ -66,30 +71,33 @@ func (c *conn) metaContextOption(option uint32, data cryptobyte.String) (uint32,
 		return !queries[name] && (set || (len(queries) > 0 && !queries[namespace] && !queries[prefix]))
 	})
 	if set && len(names) > maxContexts {
-		return repErrTooBig, "select at most 4 contexts"
+		return nbdproto.RepErrTooBig, "select at most 4 contexts"
 	}
 	for i, context := range names {
 		var id uint32
 		if set {
 			id, c.selection = uint32(i+1), selection{name, names}
 		}
-		c.answer(option, repMetaContext, append(be.AppendUint32(nil, id), context...))
+		c.answer(option, nbdproto.RepMetaContext, append(be.AppendUint32(nil, id), context...))
 	}
-	return repAck, ""
+	return nbdproto.RepAck, ""
 }
 
 // openContexts readies the selection, if it was made for this export.
-func (c *conn) openContexts(export string, device Device) (contexts []metaContext, err error) {
+func (c *conn) openContexts(export string, device *device) (contexts []metaContext, err error) {
 	if c.selection.export != export {
 		return nil, nil
 	}
 	for _, name := range c.selection.names {
-		extents, flags := Extents(device), map[bool]uint32{false: stateHole | stateZero}
+		extents, flags := device.Extents, map[bool]uint32{false: nbdproto.StateHole | nbdproto.StateZero}
 		if name != allocationContext {
-			if extents, err = device.ChangesSince(name[strings.LastIndex(name, ":")+1:]); err != nil {
+			if device.tracker == nil { // the selection was made on an earlier opening
+				return nil, fmt.Errorf("export %q has no context %s", export, name)
+			}
+			if extents, err = device.tracker.ChangesSince(name[strings.LastIndex(name, ":")+1:]); err != nil {
 				return nil, err
 			}
-			flags = map[bool]uint32{true: stateChanged}
+			flags = map[bool]uint32{true: nbdproto.StateChanged}
 		}
 		contexts = append(contexts, func(off, length int64) (int64, uint32, error) {
 			n, is, err := extents.Extent(off, length)
@@ -107,7 +115,7 @@ func (c *conn) blockStatus(r *request) (reply []byte, err error) {
 			return nil, err
 		}
 		start := len(reply)
-		if reply = append(appendChunk(reply, r, chunkBlockStatus, len(payload)), payload...); i < len(c.contexts)-1 {
+		if reply = append(appendChunk(reply, r, nbdproto.ChunkBlockStatus, len(payload)), payload...); i < len(c.contexts)-1 {
 			notLast(reply[start:])
 		}
 	}
@@ -123,7 +131,7 @@ func appendExtents(p []byte, context metaContext, r *request) ([]byte, error) {
 		}
 		if last := len(p) - 8; last > 0 && be.Uint32(p[last+4:]) == flags {
 			be.PutUint32(p[last:], be.Uint32(p[last:])+uint32(n))
-		} else if last > 0 && r.flags&flagReqOne != 0 {
+		} else if last > 0 && r.flags&nbdproto.FlagReqOne != 0 {
 			break
 		} else {
 			p = be.AppendUint32(be.AppendUint32(p, uint32(n)), flags)

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/varve-storage/varve/internal/nbdproto"
 	"github.com/varve-storage/varve/internal/nbdtest"
 )
 
@@ -31,14 +32,14 @@ type memory struct {
 	data []byte
 }
 
-func (*memory) List(string) ([]string, error) { return []string{"disk"}, nil }
+func (*memory) List(Client) ([]string, error) { return []string{"disk"}, nil }
 func (m *memory) Done() <-chan struct{}       { return m.done }
 func (*memory) ReadOnly() bool                { return false }
 func (*memory) Size() int64                   { return testBytes }
 func (*memory) Prefetch(int64, int64) error   { return nil }
 func (m *memory) Close() error                { m.open.Add(-1); return nil }
 
-func (m *memory) Open(name, _, _ string) (Device, error) {
+func (m *memory) Open(name string, _ Client) (Device, error) {
 	if name != "disk" {
 		return nil, fmt.Errorf("no such volume %q", name)
 	}
@@ -104,7 +105,7 @@ type fixture struct {
 func start(t *testing.T, stallTimeout time.Duration, adjust ...func(*Server)) fixture {
 	m := &memory{data: make([]byte, testBytes), done: make(chan struct{})}
 	l, err := net.Listen("tcp", "127.0.0.1:0")
-	f := fixture{t, m, NewServer(m, slog.New(slog.DiscardHandler)), ""}
+	f := fixture{t, m, NewServer(m, Options{Logger: slog.New(slog.DiscardHandler)}), ""}
 	f.must(err)
 	f.server.stallTimeout, f.address = stallTimeout, l.Addr().String()
 	for _, change := range adjust {
@@ -155,8 +156,8 @@ func query(export string, queries ...string) []byte {
 func (f fixture) dial(structured bool) *nbdtest.Conn {
 	c := f.greet()
 	if structured {
-		f.option(c, optStructuredReply, nil, repAck)
-		f.option(c, optSetMetaContext, query("disk", allocationContext), repAck)
+		f.option(c, nbdproto.OptStructuredReply, nil, nbdproto.RepAck)
+		f.option(c, nbdproto.OptSetMetaContext, query("disk", allocationContext), nbdproto.RepAck)
 	}
 	_, err := c.Go("disk")
 	f.must(err)

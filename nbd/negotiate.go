@@ -10,6 +10,8 @@ import (
 	"unicode/utf8"
 
 	"golang.org/x/crypto/cryptobyte"
+
+	"github.com/varve-storage/varve/internal/nbdproto"
 )
 
 const (
@@ -24,8 +26,8 @@ func (c *conn) negotiate() error {
 	// One limit for it all, which also bounds how many options a client can send.
 	timer := time.AfterFunc(c.server.stallTimeout, func() { c.fail(errors.New("the handshake stalled")) })
 	defer timer.Stop()
-	const known = handshakeFixedNewstyle | handshakeNoZeroes
-	c.send(be.AppendUint16(be.AppendUint64(be.AppendUint64(nil, magicGreeting), magicOption), known))
+	const known = nbdproto.HandshakeFixedNewstyle | nbdproto.HandshakeNoZeroes
+	c.send(be.AppendUint16(be.AppendUint64(be.AppendUint64(nil, nbdproto.MagicGreeting), nbdproto.MagicOption), known))
 	header := make([]byte, 16)
 	if _, err := io.ReadFull(c.in, header[:4]); err != nil {
 		return err
@@ -39,7 +41,7 @@ func (c *conn) negotiate() error {
 			return err
 		}
 		option, length := be.Uint32(header[8:]), be.Uint32(header[12:])
-		if be.Uint64(header) != magicOption || length > maxPayloadBytes {
+		if be.Uint64(header) != nbdproto.MagicOption || length > maxPayloadBytes {
 			return errors.New("malformed or oversized option")
 		}
 		data := make([]byte, min(length, maxOptionBytes+1))
@@ -50,16 +52,16 @@ func (c *conn) negotiate() error {
 			return err
 		}
 		switch {
-		case option == optExportName && c.needsTLS():
+		case option == nbdproto.OptExportName && c.needsTLS():
 			return errors.New("the client did not start TLS")
-		case option == optExportName:
-			return c.exportName(string(data), flags&handshakeNoZeroes == 0)
-		case flags&handshakeFixedNewstyle == 0:
+		case option == nbdproto.OptExportName:
+			return c.exportName(string(data), flags&nbdproto.HandshakeNoZeroes == 0)
+		case flags&nbdproto.HandshakeFixedNewstyle == 0:
 			return fmt.Errorf("option %d needs the fixed newstyle handshake", option)
-		case option == optAbort:
-			c.answer(option, repAck, nil)
+		case option == nbdproto.OptAbort:
+			c.answer(option, nbdproto.RepAck, nil)
 			return io.EOF
-		case option == optStartTLS:
+		case option == nbdproto.OptStartTLS:
 			if err := c.startTLS(data); err != nil {
 				return err
 			}
@@ -75,38 +77,38 @@ func (c *conn) negotiate() error {
 func (c *conn) option(option uint32, data []byte) (reply uint32, message string) {
 	switch {
 	case c.needsTLS():
-		return repErrTLSRequired, "this server needs TLS: use an nbds:// URI, or give the client its certificates"
-	case (option == optList || option == optStructuredReply) && len(data) > 0:
-		return repErrInvalid, "this option takes no data"
-	case option == optList:
-		names, err := c.server.exports.List(c.user)
+		return nbdproto.RepErrTLSRequired, "this server needs TLS: use an nbds:// URI, or give the client its certificates"
+	case (option == nbdproto.OptList || option == nbdproto.OptStructuredReply) && len(data) > 0:
+		return nbdproto.RepErrInvalid, "this option takes no data"
+	case option == nbdproto.OptList:
+		names, err := c.server.exports.List(c.identity())
 		if err != nil {
-			return repErrUnknown, err.Error()
+			return nbdproto.RepErrUnknown, err.Error()
 		}
 		for _, name := range names {
-			c.answer(option, repServer, append(be.AppendUint32(nil, uint32(len(name))), name...))
+			c.answer(option, nbdproto.RepServer, append(be.AppendUint32(nil, uint32(len(name))), name...))
 		}
-	case option == optStructuredReply:
+	case option == nbdproto.OptStructuredReply:
 		c.structured = true
-	case option == optInfo || option == optGo:
+	case option == nbdproto.OptInfo || option == nbdproto.OptGo:
 		return c.info(option, data)
-	case option == optListMetaContext || option == optSetMetaContext:
+	case option == nbdproto.OptListMetaContext || option == nbdproto.OptSetMetaContext:
 		return c.metaContextOption(option, data)
 	default:
-		return repErrUnsup, "this option is not supported"
+		return nbdproto.RepErrUnsup, "this option is not supported"
 	}
-	return repAck, ""
+	return nbdproto.RepAck, ""
 }
 
 func (c *conn) answer(option, reply uint32, data []byte) {
-	p := be.AppendUint32(be.AppendUint32(be.AppendUint64(nil, magicOptionReply), option), reply)
+	p := be.AppendUint32(be.AppendUint32(be.AppendUint64(nil, nbdproto.MagicOptionReply), option), reply)
 	c.send(append(be.AppendUint32(p, uint32(len(data))), data...))
 }
 
 // open opens an export. The empty name means the only one.
-func (c *conn) open(name string) (string, Device, error) {
+func (c *conn) open(name string) (string, *device, error) {
 	if name == "" {
-		names, err := c.server.exports.List(c.user)
+		names, err := c.server.exports.List(c.identity())
 		if err != nil {
 			return "", nil, err
 		}
@@ -115,15 +117,40 @@ func (c *conn) open(name string) (string, Device, error) {
 		}
 		name = names[0]
 	}
-	device, err := c.server.exports.Open(name, c.client, c.user)
-	return name, device, err
+	opened, err := c.server.exports.Open(name, c.identity())
+	if err != nil {
+		return "", nil, err
+	}
+	return name, resolve(opened), nil
+}
+
+func (c *conn) identity() Client { return Client{Description: c.client, User: c.user} }
+
+// flagsFor tells a client what it may ask of a device.
+func (c *conn) flagsFor(d *device) uint16 {
+	flags := uint16(nbdproto.ExportHasFlags | nbdproto.ExportFlush | nbdproto.ExportMultiConn)
+	switch {
+	case d.ReadOnly():
+		flags |= nbdproto.ExportReadOnly
+	case d.trimmer == nil:
+		flags |= nbdproto.ExportFUA | nbdproto.ExportZeroes
+	default:
+		flags |= nbdproto.ExportFUA | nbdproto.ExportZeroes | nbdproto.ExportTrim | nbdproto.ExportFastZero
+	}
+	if d.prefetcher != nil {
+		flags |= nbdproto.ExportCache
+	}
+	if c.structured {
+		flags |= nbdproto.ExportDF
+	}
+	return flags
 }
 
 // exportInfo is what the handshake tells a client of an export.
 type exportInfo struct {
 	name, epoch  string
 	sizeAndFlags []byte
-	positions    []Position
+	positions    []nbdproto.Position
 }
 
 // describe opens an export to describe it, and keeps it for transmission if asked.
@@ -132,20 +159,8 @@ func (c *conn) describe(asked string, keep bool) (exportInfo, error) {
 	if err != nil {
 		return exportInfo{}, err
 	}
-	info := exportInfo{name: name, positions: positionsOf(device)}
-	if d, ok := device.(interface{ Epoch() string }); ok {
-		info.epoch = d.Epoch()
-	}
-	flags := uint16(exportHasFlags | exportFlush | exportMultiConn | exportCache)
-	if device.ReadOnly() {
-		flags |= exportReadOnly
-	} else {
-		flags |= exportFUA | exportTrim | exportZeroes | exportFastZero
-	}
-	if c.structured {
-		flags |= exportDF
-	}
-	info.sizeAndFlags = be.AppendUint16(be.AppendUint64(nil, uint64(device.Size())), flags)
+	info := exportInfo{name: name, epoch: device.Epoch(), positions: device.Positions()}
+	info.sizeAndFlags = be.AppendUint16(be.AppendUint64(nil, uint64(device.Size())), c.flagsFor(device))
 	if keep {
 		if c.contexts, err = c.openContexts(name, device); err == nil {
 			c.server.join(c, name, !device.ReadOnly())
@@ -172,30 +187,40 @@ func (c *conn) exportName(name string, pad bool) error {
 
 func (c *conn) info(option uint32, data cryptobyte.String) (uint32, string) {
 	if len(data) > maxOptionBytes {
-		return repErrTooBig, optionTooBig
+		return nbdproto.RepErrTooBig, optionTooBig
 	}
 	var name string
 	var count uint16
 	if !readString(&data, &name) || !data.ReadUint16(&count) || len(data) != 2*int(count) {
-		return repErrInvalid, "malformed option"
+		return nbdproto.RepErrInvalid, "malformed option"
 	}
-	info, err := c.describe(name, option == optGo)
+	info, err := c.describe(name, option == nbdproto.OptGo)
 	if err != nil {
-		return repErrUnknown, err.Error()
+		return nbdproto.RepErrUnknown, err.Error()
 	}
 	// Clients ignore what they did not ask for, and the sizes are the defaults.
 	sizes := be.AppendUint32(be.AppendUint32(be.AppendUint32(nil, 1), preferredBlockBytes), maxPayloadBytes)
-	c.answer(option, repInfo, append(be.AppendUint16(nil, infoExport), info.sizeAndFlags...))
-	c.answer(option, repInfo, append(be.AppendUint16(nil, infoName), info.name...))
+	c.answer(option, nbdproto.RepInfo, append(be.AppendUint16(nil, nbdproto.InfoExport), info.sizeAndFlags...))
+	c.answer(option, nbdproto.RepInfo, append(be.AppendUint16(nil, nbdproto.InfoName), info.name...))
 	if info.epoch != "" {
-		c.answer(option, repInfo, append(be.AppendUint16(nil, infoDescription), "varve-epoch="+info.epoch...))
+		c.answer(option, nbdproto.RepInfo, append(be.AppendUint16(nil, nbdproto.InfoDescription), nbdproto.EpochPrefix+info.epoch...))
 	}
 	if len(info.positions) > 0 && asksForPositions(data) {
-		c.positions = option == optGo
-		c.answer(option, repInfo, appendPositions(be.AppendUint16(nil, infoPositions), info.positions...))
+		c.positions = option == nbdproto.OptGo
+		c.answer(option, nbdproto.RepInfo, nbdproto.AppendPositions(be.AppendUint16(nil, nbdproto.InfoPositions), info.positions...))
 	}
-	c.answer(option, repInfo, append(be.AppendUint16(nil, infoBlockSize), sizes...))
-	return repAck, ""
+	c.answer(option, nbdproto.RepInfo, append(be.AppendUint16(nil, nbdproto.InfoBlockSize), sizes...))
+	return nbdproto.RepAck, ""
+}
+
+// asksForPositions looks through the 16-bit information requests of an option.
+func asksForPositions(requests []byte) bool {
+	for request := range slices.Chunk(requests, 2) {
+		if be.Uint16(request) == nbdproto.InfoPositions {
+			return true
+		}
+	}
+	return false
 }
 
 func readString(data *cryptobyte.String, s *string) bool {
@@ -207,11 +232,11 @@ func readString(data *cryptobyte.String, s *string) bool {
 }
 
 func validString(p []byte) bool {
-	return len(p) <= maxStringBytes && utf8.Valid(p) && !slices.Contains(p, 0)
+	return len(p) <= nbdproto.MaxStringBytes && utf8.Valid(p) && !slices.Contains(p, 0)
 }
 
 // displayable cuts a message down to a string that the protocol allows.
 func displayable(message string) string {
 	message = strings.ReplaceAll(message, "\x00", "")
-	return strings.ToValidUTF8(message[:min(len(message), maxStringBytes)], "")
+	return strings.ToValidUTF8(message[:min(len(message), nbdproto.MaxStringBytes)], "")
 }

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/varve-storage/varve/internal/nbdproto"
 	"github.com/varve-storage/varve/internal/nbdtest"
 )
 
@@ -23,35 +24,35 @@ func TestOptions(t *testing.T) {
 		reply    uint32
 		contains string
 	}{
-		{optList, nil, repAck, "\x00\x00\x00\x04disk"},
-		{optList, []byte{0}, repErrInvalid, ""},
-		{optStartTLS, nil, repErrPolicy, "no certificate"},
-		{999, []byte("anything"), repErrUnsup, ""},
-		{optInfo, info("disk"), repAck, "\x00\x00\x00\x00\x00\x00\x02\x80\x00\x00\x0d\x6d"},
-		{optInfo, info(""), repAck, "\x00\x03\x00\x00\x00\x01\x00\x00\x10\x00\x02\x00\x00\x00"},
-		{optGo, info("other"), repErrUnknown, `no such volume "other"`},
-		{optGo, info("disk\x00"), repErrInvalid, ""},
-		{optGo, info("disk\xff"), repErrInvalid, ""},
-		{optGo, info(strings.Repeat("a", maxStringBytes+1)), repErrInvalid, ""},
-		{999, long, repErrUnsup, ""},
-		{optList, long, repErrInvalid, ""},
-		{optGo, long, repErrTooBig, ""},
-		{optListMetaContext, long, repErrTooBig, ""},
-		{optGo, info("disk")[:9], repErrInvalid, ""},
-		{optGo, []byte{0xff, 0xff, 0xff, 0xff, 0, 0}, repErrInvalid, ""},
-		{optSetMetaContext, query("disk", allocationContext), repErrInvalid, ""},
-		{optStructuredReply, []byte{0}, repErrInvalid, ""},
-		{optStructuredReply, nil, repAck, ""},
-		{optInfo, info("disk"), repAck, "\x0d\xed"},
-		{optListMetaContext, query("disk"), repAck, allocationContext},
-		{optListMetaContext, query("disk", "x:y", "base:"), repAck, allocationContext},
-		{optSetMetaContext, query("disk", allocationContext), repAck, allocationContext},
-		{optListMetaContext, query("disk", "x-varve:"), repAck, "x-varve:changed:b"},
-		{optSetMetaContext, query("disk", "qemu:dirty-bitmap:a", "qemu:dirty-bitmap:none"), repAck, "\x01qemu:dirty-bitmap:a"},
-		{optSetMetaContext, query("disk", allocationContext, "x-varve:changed:a", "x-varve:changed:b", "qemu:dirty-bitmap:a", "qemu:dirty-bitmap:b"), repErrTooBig, ""},
-		{optSetMetaContext, query("other", allocationContext), repErrUnknown, ""},
-		{optSetMetaContext, append(nbdtest.String("disk"), 0xff, 0xff, 0xff, 0xff), repErrInvalid, ""},
-		{optAbort, nil, repAck, ""},
+		{nbdproto.OptList, nil, nbdproto.RepAck, "\x00\x00\x00\x04disk"},
+		{nbdproto.OptList, []byte{0}, nbdproto.RepErrInvalid, ""},
+		{nbdproto.OptStartTLS, nil, nbdproto.RepErrPolicy, "no certificate"},
+		{999, []byte("anything"), nbdproto.RepErrUnsup, ""},
+		{nbdproto.OptInfo, info("disk"), nbdproto.RepAck, "\x00\x00\x00\x00\x00\x00\x02\x80\x00\x00\x0d\x6d"},
+		{nbdproto.OptInfo, info(""), nbdproto.RepAck, "\x00\x03\x00\x00\x00\x01\x00\x00\x10\x00\x02\x00\x00\x00"},
+		{nbdproto.OptGo, info("other"), nbdproto.RepErrUnknown, `no such volume "other"`},
+		{nbdproto.OptGo, info("disk\x00"), nbdproto.RepErrInvalid, ""},
+		{nbdproto.OptGo, info("disk\xff"), nbdproto.RepErrInvalid, ""},
+		{nbdproto.OptGo, info(strings.Repeat("a", nbdproto.MaxStringBytes+1)), nbdproto.RepErrInvalid, ""},
+		{999, long, nbdproto.RepErrUnsup, ""},
+		{nbdproto.OptList, long, nbdproto.RepErrInvalid, ""},
+		{nbdproto.OptGo, long, nbdproto.RepErrTooBig, ""},
+		{nbdproto.OptListMetaContext, long, nbdproto.RepErrTooBig, ""},
+		{nbdproto.OptGo, info("disk")[:9], nbdproto.RepErrInvalid, ""},
+		{nbdproto.OptGo, []byte{0xff, 0xff, 0xff, 0xff, 0, 0}, nbdproto.RepErrInvalid, ""},
+		{nbdproto.OptSetMetaContext, query("disk", allocationContext), nbdproto.RepErrInvalid, ""},
+		{nbdproto.OptStructuredReply, []byte{0}, nbdproto.RepErrInvalid, ""},
+		{nbdproto.OptStructuredReply, nil, nbdproto.RepAck, ""},
+		{nbdproto.OptInfo, info("disk"), nbdproto.RepAck, "\x0d\xed"},
+		{nbdproto.OptListMetaContext, query("disk"), nbdproto.RepAck, allocationContext},
+		{nbdproto.OptListMetaContext, query("disk", "x:y", "base:"), nbdproto.RepAck, allocationContext},
+		{nbdproto.OptSetMetaContext, query("disk", allocationContext), nbdproto.RepAck, allocationContext},
+		{nbdproto.OptListMetaContext, query("disk", "x-varve:"), nbdproto.RepAck, "x-varve:changed:b"},
+		{nbdproto.OptSetMetaContext, query("disk", "qemu:dirty-bitmap:a", "qemu:dirty-bitmap:none"), nbdproto.RepAck, "\x01qemu:dirty-bitmap:a"},
+		{nbdproto.OptSetMetaContext, query("disk", allocationContext, "x-varve:changed:a", "x-varve:changed:b", "qemu:dirty-bitmap:a", "qemu:dirty-bitmap:b"), nbdproto.RepErrTooBig, ""},
+		{nbdproto.OptSetMetaContext, query("other", allocationContext), nbdproto.RepErrUnknown, ""},
+		{nbdproto.OptSetMetaContext, append(nbdtest.String("disk"), 0xff, 0xff, 0xff, 0xff), nbdproto.RepErrInvalid, ""},
+		{nbdproto.OptAbort, nil, nbdproto.RepAck, ""},
 	} {
 		if got := f.option(c, test.option, test.data, test.reply); !strings.Contains(got, test.contains) {
 			t.Errorf("option %d: %q lacks %q", test.option, got, test.contains)
@@ -67,7 +68,7 @@ func TestExportName(t *testing.T) {
 		f.must(err)
 		c := &nbdtest.Conn{Conn: raw}
 		f.send(c, []byte{0, 0, 0, flags})
-		f.must(c.SendOption(optExportName, []byte("disk")))
+		f.must(c.SendOption(nbdproto.OptExportName, []byte("disk")))
 		p := make([]byte, 18+length)
 		if _, err := io.ReadFull(c, p); err != nil || be.Uint64(p[18:]) != testBytes {
 			t.Fatalf("%x, %v", p, err)
@@ -76,7 +77,7 @@ func TestExportName(t *testing.T) {
 		f.must(c.Close())
 	}
 	c := f.greet()
-	f.must(c.SendOption(optExportName, []byte("other")))
+	f.must(c.SendOption(nbdproto.OptExportName, []byte("other")))
 	f.closed(c)
 }
 
@@ -105,7 +106,7 @@ func TestAStalledHandshakeIsClosed(t *testing.T) {
 }
 
 func TestMessagesAreProtocolStrings(t *testing.T) {
-	for _, message := range []string{"a\x00b", "a\xffb", "a" + strings.Repeat("é", maxStringBytes)} {
+	for _, message := range []string{"a\x00b", "a\xffb", "a" + strings.Repeat("é", nbdproto.MaxStringBytes)} {
 		if got := displayable(message); got == "" || !validString([]byte(got)) {
 			t.Errorf("%.20q became %.20q", message, got)
 		}
@@ -115,12 +116,12 @@ func TestMessagesAreProtocolStrings(t *testing.T) {
 func TestFailedSelectionReplacesTheLastOne(t *testing.T) {
 	f := start(t, time.Minute)
 	c := f.greet()
-	f.option(c, optStructuredReply, nil, repAck)
-	f.option(c, optSetMetaContext, query("disk", allocationContext), repAck)
-	f.option(c, optSetMetaContext, make([]byte, maxOptionBytes+1), repErrTooBig)
+	f.option(c, nbdproto.OptStructuredReply, nil, nbdproto.RepAck)
+	f.option(c, nbdproto.OptSetMetaContext, query("disk", allocationContext), nbdproto.RepAck)
+	f.option(c, nbdproto.OptSetMetaContext, make([]byte, maxOptionBytes+1), nbdproto.RepErrTooBig)
 	_, err := c.Go("disk")
 	f.must(err)
-	if _, err := c.Do(req{Command: cmdBlockStatus, Length: 1}); !errors.Is(err, syscall.EINVAL) {
+	if _, err := c.Do(req{Command: nbdproto.CmdBlockStatus, Length: 1}); !errors.Is(err, syscall.EINVAL) {
 		t.Errorf("block status gave %v", err)
 	}
 }

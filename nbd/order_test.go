@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/varve-storage/varve/internal/nbdproto"
 	"github.com/varve-storage/varve/internal/nbdtest"
 )
 
@@ -22,14 +23,14 @@ import (
 const x = 8 << 20
 
 var (
-	oldWrite   = req{Command: cmdWrite, Offset: x, Data: []byte("old")}
-	newWrite   = req{Command: cmdWrite, Offset: x, Data: []byte("new")}
-	disconnect = req{Command: cmdDisconnect}
+	oldWrite   = req{Command: nbdproto.CmdWrite, Offset: x, Data: []byte("old")}
+	newWrite   = req{Command: nbdproto.CmdWrite, Offset: x, Data: []byte("new")}
+	disconnect = req{Command: nbdproto.CmdDisconnect}
 )
 
 func (f fixture) expect(c *nbdtest.Conn, want string) {
 	f.Helper()
-	if got := f.do(c, req{Command: cmdRead, Offset: x, Length: 3}); string(got) != want {
+	if got := f.do(c, req{Command: nbdproto.CmdRead, Offset: x, Length: 3}); string(got) != want {
 		f.Fatalf("the export has %q, want %q", got, want)
 	}
 }
@@ -87,7 +88,7 @@ func (f fixture) dialer(network string) func() *nbdtest.Conn {
 		config := f.useTLS()
 		return func() *nbdtest.Conn {
 			c := f.greet()
-			f.option(c, optStartTLS, nil, repAck)
+			f.option(c, nbdproto.OptStartTLS, nil, nbdproto.RepAck)
 			c = &nbdtest.Conn{Conn: tls.Client(c.Conn, config)}
 			_, err := c.Go("disk")
 			f.must(err)
@@ -104,13 +105,13 @@ func (f fixture) crowd() {
 
 // filler is writes of that many MiB that do not touch x.
 func filler(mebibytes int) []byte {
-	return bytes.Repeat(req{Command: cmdWrite, Data: bytes.Repeat([]byte("f"), 1<<20)}.Encode(), mebibytes)
+	return bytes.Repeat(req{Command: nbdproto.CmdWrite, Data: bytes.Repeat([]byte("f"), 1<<20)}.Encode(), mebibytes)
 }
 
 // The old connection's requests arrive after the new one's write, as they do from a proxy
 // that held them, or when a partition heals.
 func TestLateChangesOfAnEndedConnectionDoNotLand(t *testing.T) {
-	large := req{Command: cmdWrite, Offset: x - 2<<20, Data: make([]byte, 5<<20)}
+	large := req{Command: nbdproto.CmdWrite, Offset: x - 2<<20, Data: make([]byte, 5<<20)}
 	closes := func(c *nbdtest.Conn) error { return c.Close() }
 	for _, test := range []struct {
 		name, network string
@@ -122,8 +123,8 @@ func TestLateChangesOfAnEndedConnectionDoNotLand(t *testing.T) {
 		{name: "close", change: oldWrite, end: closes},
 		{name: "unix", network: "unix", change: oldWrite, tailMebibytes: 8, end: closes},
 		{name: "tls", network: "tls", change: oldWrite, tailMebibytes: 8, end: closes},
-		{name: "trim", change: req{Command: cmdTrim, Length: testBytes}, end: closes},
-		{name: "zero", change: req{Command: cmdWriteZeroes, Flags: flagNoHole, Offset: x + 2, Length: 1}, end: closes},
+		{name: "trim", change: req{Command: nbdproto.CmdTrim, Length: testBytes}, end: closes},
+		{name: "zero", change: req{Command: nbdproto.CmdWriteZeroes, Flags: nbdproto.FlagNoHole, Offset: x + 2, Length: 1}, end: closes},
 		{name: "long tail", change: large, tailMebibytes: 40, end: closes},
 		{name: "in pieces", change: large, tailMebibytes: 2, crowded: true, end: closes},
 		{name: "half-close", change: oldWrite, end: func(c *nbdtest.Conn) error { return c.Conn.(*net.TCPConn).CloseWrite() }},
@@ -173,7 +174,7 @@ func TestTheNewerConnectionNeedNotStay(t *testing.T) {
 func TestDisconnectFinishesWhatNobodyContests(t *testing.T) {
 	f := start(t, time.Minute)
 	old, c := f.dial(false), f.dial(false)
-	f.do(c, req{Command: cmdWrite, Offset: x + 3, Data: []byte("next to it")})
+	f.do(c, req{Command: nbdproto.CmdWrite, Offset: x + 3, Data: []byte("next to it")})
 	f.send(old, append(oldWrite.Encode(), disconnect.Encode()...))
 	f.closed(old)
 	f.expect(c, "old")
@@ -199,13 +200,13 @@ func TestALivingEarlierConnectionGoesOn(t *testing.T) {
 			_, _ = rand.NewChaCha8([32]byte{}).Read(want) // it cannot fail
 			requests, count := []byte{}, 0
 			for off := 0; off < len(want); off, count = off+3<<20, count+1 {
-				requests = append(requests, req{Command: cmdWrite, Offset: uint64(off), Data: want[off:][:3<<20]}.Encode()...)
+				requests = append(requests, req{Command: nbdproto.CmdWrite, Offset: uint64(off), Data: want[off:][:3<<20]}.Encode()...)
 			}
-			f.do(c, req{Command: cmdWrite, Data: []byte("contested")})
+			f.do(c, req{Command: nbdproto.CmdWrite, Data: []byte("contested")})
 			f.send(earlier, requests)
 			f.succeed(earlier, count)
 			for off := 0; off < len(want); off += 3 << 20 {
-				if !bytes.Equal(f.do(c, req{Command: cmdRead, Offset: uint64(off), Length: 3 << 20}), want[off:][:3<<20]) {
+				if !bytes.Equal(f.do(c, req{Command: nbdproto.CmdRead, Offset: uint64(off), Length: 3 << 20}), want[off:][:3<<20]) {
 					t.Fatalf("wrong data at %d", off)
 				}
 			}
@@ -220,7 +221,7 @@ func (f fixture) succeed(c *nbdtest.Conn, n int) {
 	_, err := io.ReadFull(c, replies)
 	f.must(err)
 	for reply := range slices.Chunk(replies, 16) {
-		if be.Uint64(reply) != magicSimpleReply<<32 {
+		if be.Uint64(reply) != nbdproto.MagicSimpleReply<<32 {
 			f.Fatalf("the reply %x", reply)
 		}
 	}
@@ -235,7 +236,7 @@ func TestConnectionsOfOneClientTakeTurnsAndProveThemselvesOnce(t *testing.T) {
 			warm = now()
 		}
 		data := fmt.Sprintf("%03d", i)
-		f.do(conns[i%3], req{Command: cmdWrite, Offset: x, Data: []byte(data)})
+		f.do(conns[i%3], req{Command: nbdproto.CmdWrite, Offset: x, Data: []byte(data)})
 		f.expect(conns[(i+1)%3], data)
 	}
 	f.server.mu.Lock()
@@ -291,7 +292,7 @@ func TestAChangeWaitsForAnOverlappingOneInTheDevice(t *testing.T) {
 		defer release()
 		f.beforeWrite.Store(nil)
 		f.send(c, newWrite.Encode())
-		f.do(c, req{Command: cmdWrite, Data: []byte("elsewhere")}) // whose reply comes first
+		f.do(c, req{Command: nbdproto.CmdWrite, Data: []byte("elsewhere")}) // whose reply comes first
 		release()
 		_, err := c.Reply(newWrite)
 		f.must(err)
@@ -309,7 +310,7 @@ func TestChangesBehindAFullQueueDoNotLandOnAnOlderConnectionsWrite(t *testing.T)
 	defer release()
 	f.slow.Store(true)
 	f.beforeRead.Store(new(func() error { <-gate; return nil }))
-	f.send(given, slices.Concat(bytes.Repeat(req{Command: cmdRead, Length: 1}.Encode(), maxRequests+1), oldWrite.Encode(), disconnect.Encode()))
+	f.send(given, slices.Concat(bytes.Repeat(req{Command: nbdproto.CmdRead, Length: 1}.Encode(), maxRequests+1), oldWrite.Encode(), disconnect.Encode()))
 	f.awaitConn("the queue to fill", isBlocked)
 	f.do(c, newWrite)
 	release()
@@ -328,7 +329,7 @@ func TestAnEndedConnectionThatHoldsUpANewOneIsCutOff(t *testing.T) {
 	c := f.dial(false)
 	f.closed(old)
 	f.send(c, newWrite.Encode())
-	f.do(c, req{Command: cmdFlush})
+	f.do(c, req{Command: nbdproto.CmdFlush})
 	release()
 	_, err := c.Reply(newWrite)
 	f.must(err)
@@ -337,7 +338,7 @@ func TestAnEndedConnectionThatHoldsUpANewOneIsCutOff(t *testing.T) {
 }
 
 func TestAFullConnectionThatHoldsUpAChangeIsCutOffOnlyIfItHasEnded(t *testing.T) {
-	large := req{Command: cmdWrite, Offset: x, Data: bytes.Repeat([]byte("o"), maxPayloadBytes)}
+	large := req{Command: nbdproto.CmdWrite, Offset: x, Data: bytes.Repeat([]byte("o"), maxPayloadBytes)}
 	for _, test := range []struct {
 		name  string
 		write req
@@ -408,7 +409,7 @@ func TestThePauseIsNoLongerThanTheDoubtCallsFor(t *testing.T) {
 	gate := make(chan struct{})
 	f.slow.Store(true)
 	f.beforeRead.Store(new(func() error { <-gate; return nil }))
-	f.send(second, bytes.Repeat(req{Command: cmdRead, Length: 1}.Encode(), maxRequests+1))
+	f.send(second, bytes.Repeat(req{Command: nbdproto.CmdRead, Length: 1}.Encode(), maxRequests+1))
 	f.awaitConn("the queue to fill", isBlocked)
 	f.do(first, oldWrite)
 	expect(second, "with a full queue", briefQuietTime)
@@ -421,9 +422,9 @@ func TestThePauseIsNoLongerThanTheDoubtCallsFor(t *testing.T) {
 func TestAProofDoesNotCoverAConnectionThatJoinsMeanwhile(t *testing.T) {
 	f := start(t, time.Minute)
 	old := f.dial(false)
-	f.do(f.dial(false), req{Command: cmdWrite, Data: []byte("contested")})
+	f.do(f.dial(false), req{Command: nbdproto.CmdWrite, Data: []byte("contested")})
 	// The proof waits for the last byte.
-	requests := append(req{Command: cmdWrite, Data: []byte("a")}.Encode(), oldWrite.Encode()...)
+	requests := append(req{Command: nbdproto.CmdWrite, Data: []byte("a")}.Encode(), oldWrite.Encode()...)
 	f.send(old, requests[:len(requests)-1])
 	f.awaitStall(0)
 	c := f.dial(false)
@@ -446,7 +447,7 @@ func TestALivingClientNeedsNoTemporaryFileWhileThereIsMemory(t *testing.T) {
 }
 
 func TestWithoutProxiesNothingIsReadAhead(t *testing.T) {
-	f := start(t, time.Minute, (*Server).AssumeNoProxies)
+	f := start(t, time.Minute, func(s *Server) { s.noProxies = true })
 	dial := f.dialer("unix")
 	earlier, c := dial(), dial()
 	f.do(c, newWrite)

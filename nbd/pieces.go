@@ -1,6 +1,10 @@
 package nbd
 
-import "errors"
+import (
+	"errors"
+
+	"github.com/varve-storage/varve/internal/nbdproto"
+)
 
 // errCrowded means that other connections hold the memory that a large request needs.
 // They may have stalled, so it is served in pieces that fit the connection's own.
@@ -28,14 +32,11 @@ func (c *conn) writeInPieces(r *request) error {
 		piece := span{off, off + int64(len(p))}
 		id, err := c.begin(piece)
 		if err == nil {
-			failure = c.apply(id, piece, func() error {
-				_, err := c.device.WriteAt(p, off)
-				return err
-			})
+			failure = c.apply(id, piece, func() error { return writeWhole(c.device.WriteAt, p, off) })
 		}
 		return err
 	})
-	if err == nil && failure == nil && r.flags&flagFUA != 0 {
+	if err == nil && failure == nil && r.flags&nbdproto.FlagFUA != 0 {
 		return c.commit(r)
 	} else if err == nil {
 		c.output = c.appendStatus(c.output, r, failure)
@@ -47,16 +48,10 @@ func (c *conn) writeInPieces(r *request) error {
 // reply is padded and ends with the error. A simple one cannot, so its range is read
 // twice, and if only the second reading fails, the connection ends.
 func (c *conn) readInPieces(r *request) error {
-	read := func(p []byte, off int64) error {
-		if n, err := c.device.ReadAt(p, off); n < len(p) {
-			return err
-		}
-		return nil
-	}
 	header := c.appendReadHeader(nil, r)
 	if c.structured {
 		notLast(header)
-	} else if failure := c.inPieces(r, read); failure != nil {
+	} else if failure := c.inPieces(r, c.device.read); failure != nil {
 		c.output = c.appendStatus(c.output, r, failure)
 		return nil
 	} else {
@@ -76,7 +71,7 @@ func (c *conn) readInPieces(r *request) error {
 			c.sendLocked(header)
 		}
 		if failure == nil {
-			failure = read(p, off)
+			failure = c.device.read(p, off)
 		}
 		if failure != nil && !c.structured {
 			c.fail(failure) // before another reply can be taken for the rest of this one

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/varve-storage/varve/internal/nbdproto"
 	"github.com/varve-storage/varve/internal/nbdtest"
 )
 
@@ -34,7 +35,7 @@ func TestStructuredReadInPiecesSurvivesALateError(t *testing.T) {
 	f.must(f.server.budget.Acquire(t.Context(), maxServerBytes))
 	defer f.server.budget.Release(maxServerBytes)
 	c, want := f.dial(true), bytes.Repeat([]byte("abc"), 1<<20)
-	f.do(c, req{Command: cmdWrite, Data: want})
+	f.do(c, req{Command: nbdproto.CmdWrite, Data: want})
 	var reads atomic.Int32
 	f.beforeRead.Store(new(func() error {
 		if reads.Add(1) == 5 { // the middle piece, when it is read again
@@ -42,7 +43,7 @@ func TestStructuredReadInPiecesSurvivesALateError(t *testing.T) {
 		}
 		return nil
 	}))
-	read := req{Command: cmdRead, Flags: flagDF, Length: uint32(len(want))}
+	read := req{Command: nbdproto.CmdRead, Flags: nbdproto.FlagDF, Length: uint32(len(want))}
 	first := f.do(c, read)
 	if _, err := c.Do(read); !errors.Is(err, syscall.EIO) {
 		t.Fatalf("the failing read gave %v", err)

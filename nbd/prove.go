@@ -10,6 +10,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/varve-storage/varve/internal/nbdproto"
 	"github.com/varve-storage/varve/internal/tcpwatch"
 )
 
@@ -66,7 +67,7 @@ func (c *conn) prove(quiet time.Duration) (err error) {
 // proves nothing, as it is not a wait for a reply. A disconnect request gives io.EOF.
 func (c *conn) awaitQuiet(in *bufio.Reader, payloadBytes int64, quiet time.Duration) error {
 	defer func() { c.socket.expecting, c.socket.readTimeout = false, 0 }()
-	var header [requestBytes]byte
+	var header [nbdproto.RequestBytes]byte
 	for paused := time.Duration(0); paused < maxPauses*quiet && c.backlog.sizeBytes < maxBacklogBytes; {
 		c.socket.expecting = true
 		if _, err := in.Discard(int(payloadBytes)); err != nil {
@@ -87,9 +88,9 @@ func (c *conn) awaitQuiet(in *bufio.Reader, payloadBytes int64, quiet time.Durat
 		switch payloadBytes = 0; {
 		case err != nil:
 			return err
-		case r.command == cmdDisconnect:
+		case r.command == nbdproto.CmdDisconnect:
 			return io.EOF
-		case r.command == cmdWrite:
+		case r.command == nbdproto.CmdWrite:
 			payloadBytes = r.length
 		}
 	}

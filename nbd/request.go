@@ -1,11 +1,16 @@
 package nbd
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"syscall"
 	"time"
+
+	"github.com/varve-storage/varve/internal/nbdproto"
 )
+
+var be = binary.BigEndian
 
 // request is a command that has been read.
 type request struct {
@@ -21,9 +26,9 @@ func parseRequest(header []byte) (request, error) {
 		offset: int64(be.Uint64(header[16:])), length: int64(be.Uint32(header[24:])),
 	}
 	switch {
-	case be.Uint32(header) != magicRequest:
+	case be.Uint32(header) != nbdproto.MagicRequest:
 		return r, errors.New("malformed request")
-	case r.command == cmdWrite && r.length > maxPayloadBytes:
+	case r.command == nbdproto.CmdWrite && r.length > maxPayloadBytes:
 		return r, fmt.Errorf("oversized write of %d bytes", r.length)
 	}
 	return r, nil
@@ -31,7 +36,7 @@ func parseRequest(header []byte) (request, error) {
 
 // changes reports whether the request changes the export's content.
 func (r *request) changes() bool {
-	return r.command == cmdWrite || r.command == cmdTrim || r.command == cmdWriteZeroes
+	return r.command == nbdproto.CmdWrite || r.command == nbdproto.CmdTrim || r.command == nbdproto.CmdWriteZeroes
 }
 
 func (r *request) span() span { return span{r.offset, r.offset + r.length} }
@@ -45,16 +50,16 @@ type refusal struct {
 func (r *refusal) Error() string { return r.message }
 
 var (
-	errUnknownCommand = &refusal{errnoInvalid, "unknown command"}
-	errBadFlags       = &refusal{errnoInvalid, "the command does not take these flags"}
-	errReadOnly       = &refusal{errnoPerm, "the export is read-only"}
-	errPastEnd        = &refusal{errnoInvalid, "the range passes the end of the export"}
-	errWritePastEnd   = &refusal{errnoNoSpace, "the range passes the end of the export"}
-	errTooLong        = &refusal{errnoOverflow, "a read may have 32 MiB at most"}
-	errTooLongSimple  = &refusal{errnoInvalid, errTooLong.message}
-	errNoContext      = &refusal{errnoInvalid, "block status needs a metadata context and a length"}
-	errNotFast        = &refusal{errnoNotSup, "zeros that are not a hole are no faster than a write"}
-	errShutdown       = &refusal{errnoShutdown, "the server is ending the connection"}
+	errUnknownCommand = &refusal{nbdproto.ErrnoInvalid, "unknown command"}
+	errBadFlags       = &refusal{nbdproto.ErrnoInvalid, "the command does not take these flags"}
+	errReadOnly       = &refusal{nbdproto.ErrnoPerm, "the export is read-only"}
+	errPastEnd        = &refusal{nbdproto.ErrnoInvalid, "the range passes the end of the export"}
+	errWritePastEnd   = &refusal{nbdproto.ErrnoNoSpace, "the range passes the end of the export"}
+	errTooLong        = &refusal{nbdproto.ErrnoOverflow, "a read may have 32 MiB at most"}
+	errTooLongSimple  = &refusal{nbdproto.ErrnoInvalid, errTooLong.message}
+	errNoContext      = &refusal{nbdproto.ErrnoInvalid, "block status needs a metadata context and a length"}
+	errNotFast        = &refusal{nbdproto.ErrnoNotSup, "zeros that are not a hole are no faster than a write"}
+	errShutdown       = &refusal{nbdproto.ErrnoShutdown, "the server is ending the connection"}
 )
 
 func errnoOf(err error) uint32 {
@@ -62,30 +67,30 @@ func errnoOf(err error) uint32 {
 		return r.errno
 	}
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EFBIG) {
-		return errnoNoSpace
+		return nbdproto.ErrnoNoSpace
 	}
-	return errnoIO
+	return nbdproto.ErrnoIO
 }
 
 // validate is the one place where a request is checked.
 func (c *conn) validate(r *request) error {
-	allowed, pastEnd := uint16(flagFUA), errPastEnd
+	allowed, pastEnd := uint16(nbdproto.FlagFUA), errPastEnd
 	switch r.command {
-	case cmdRead:
+	case nbdproto.CmdRead:
 		if c.structured {
-			allowed |= flagDF
+			allowed |= nbdproto.FlagDF
 		}
-	case cmdWrite:
+	case nbdproto.CmdWrite:
 		pastEnd = errWritePastEnd
-	case cmdWriteZeroes:
-		allowed, pastEnd = allowed|flagNoHole|flagFastZero, errWritePastEnd
-	case cmdBlockStatus:
-		if allowed |= flagReqOne; len(c.contexts) == 0 || r.length == 0 {
+	case nbdproto.CmdWriteZeroes:
+		allowed, pastEnd = allowed|nbdproto.FlagNoHole|nbdproto.FlagFastZero, errWritePastEnd
+	case nbdproto.CmdBlockStatus:
+		if allowed |= nbdproto.FlagReqOne; len(c.contexts) == 0 || r.length == 0 {
 			return errNoContext
 		}
-	case cmdFlush:
+	case nbdproto.CmdFlush:
 		r.offset, r.length = 0, 0 // reserved
-	case cmdTrim, cmdCache:
+	case nbdproto.CmdTrim, nbdproto.CmdCache:
 	default:
 		return errUnknownCommand
 	}
@@ -98,11 +103,11 @@ func (c *conn) validate(r *request) error {
 		return errBadFlags
 	case r.offset < 0 || r.length > c.device.Size()-r.offset:
 		return pastEnd
-	case r.command == cmdRead && r.length > maxPayloadBytes && c.structured:
+	case r.command == nbdproto.CmdRead && r.length > maxPayloadBytes && c.structured:
 		return errTooLong
-	case r.command == cmdRead && r.length > maxPayloadBytes:
+	case r.command == nbdproto.CmdRead && r.length > maxPayloadBytes:
 		return errTooLongSimple
-	case r.flags&flagNoHole != 0 && r.flags&flagFastZero != 0:
+	case r.flags&nbdproto.FlagFastZero != 0 && !c.trims(r):
 		return errNotFast
 	}
 	return nil

@@ -1,9 +1,3 @@
-// Package nbd serves block devices over the Network Block Device protocol.
-//
-// A request that its device can do at once is served on the connection's own
-// goroutine, with no allocation, and replies are sent in batches. Only a request
-// that has to wait gets a goroutine. Whatever a client sends, the most it can
-// cost others is the memory that the limits below allow it.
 package nbd
 
 import (
@@ -12,7 +6,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"net"
 	"sync"
@@ -35,44 +28,19 @@ const (
 	acceptPause         = 100 * time.Millisecond
 )
 
-// Device is an export that one connection has open. It is safe for concurrent
-// use, and all devices of one export share their content and their commits. If it has a
-// method Epoch() string, clients get that as the description "varve-epoch=EPOCH".
-type Device interface {
-	io.ReaderAt
-	io.WriterAt
-	// Close may come while requests run, and cuts short those that wait their turn.
-	io.Closer
-	Size() int64
-	ReadOnly() bool
-	// Done is closed if the device stops working, which ends its connection.
-	Done() <-chan struct{}
-	// TryReadAt and TryWriteAt report whether they could finish without waiting.
-	TryReadAt(p []byte, off int64) bool
-	TryWriteAt(p []byte, off int64) bool
-	// Trim quickly makes a range read as zeros.
-	Trim(off, length int64) error
-	// Commit makes all completed changes durable.
-	Commit() error
-	Prefetch(off, length int64) error
-	// Extents are set where they are allocated. The rest is zero.
-	Extents
-	// ChangesSince takes one of SnapshotNames. Its extents are set where they have changed.
-	SnapshotNames() []string
-	ChangesSince(snapshot string) (Extents, error)
-}
-
-// Extents tell something of each byte of a device.
-type Extents interface {
-	// Extent describes the first n bytes of a range.
-	Extent(off, length int64) (n int64, set bool, err error)
-}
-
-// Exports is what a server serves. The user is the name in the client's certificate,
-// and is empty if none was asked for. Errors are shown to the client.
-type Exports interface {
-	List(user string) ([]string, error)
-	Open(name, client, user string) (Device, error)
+// Options adjusts a server. The zero value is ready to use.
+type Options struct {
+	// Logger is told of connections that begin and end. The default is slog's.
+	Logger *slog.Logger
+	// TLS, unless nil, is required of TCP clients and offered to those on Unix sockets.
+	// If it verifies a client's certificate, the common name is [Client.User].
+	TLS *tls.Config
+	// PayloadBytes bounds the memory that connections share for requests in flight. Each has
+	// 1 MiB of its own besides. The default, which is also the most, is 256 MiB.
+	PayloadBytes int64
+	// NoProxies promises that whoever connects to a Unix socket is the client itself. The end of
+	// such a connection shows at once, so the server never pauses it to see whether it is alive.
+	NoProxies bool
 }
 
 // Server serves exports on any number of listeners.
@@ -95,15 +63,17 @@ type Server struct {
 	mu     sync.Mutex        // guards the rest
 	conns  map[*conn]string  // the export of each; "" during the handshake
 	orders map[string]*order // of the exports that have writers
-	ended  Stats             // of connections that are gone
+	ended  counters          // of connections that are gone
 }
 
 // NewServer returns a server that serves nothing until Serve is called.
-func NewServer(exports Exports, logger *slog.Logger) *Server {
+func NewServer(exports Exports, opts Options) *Server {
 	s := &Server{
-		exports: exports, logger: cmp.Or(logger, slog.Default()), stallTimeout: defaultStallTimeout,
-		budget: semaphore.NewWeighted(maxServerBytes), backlogFiles: semaphore.NewWeighted(maxBacklogFiles),
-		conns: map[*conn]string{}, orders: map[string]*order{},
+		exports: exports, logger: cmp.Or(opts.Logger, slog.Default()), tls: opts.TLS, noProxies: opts.NoProxies,
+		stallTimeout: defaultStallTimeout,
+		budget:       semaphore.NewWeighted(min(cmp.Or(opts.PayloadBytes, maxServerBytes), maxServerBytes)),
+		backlogFiles: semaphore.NewWeighted(maxBacklogFiles),
+		conns:        map[*conn]string{}, orders: map[string]*order{},
 		patience: defaultPatience, hoardTimeout: defaultHoardTimeout, checkInterval: tcpwatch.Interval,
 	}
 	s.lastCrowded.Store(int64(-defaultHoardTimeout))
@@ -111,18 +81,9 @@ func NewServer(exports Exports, logger *slog.Logger) *Server {
 	return s
 }
 
-// LimitPayloads lowers the memory that connections share for requests in flight. It is to be
-// called before Serve.
-func (s *Server) LimitPayloads(sizeBytes int64) {
-	s.budget = semaphore.NewWeighted(min(sizeBytes, maxServerBytes))
-}
-
-// AssumeNoProxies tells the server that whoever connects to a Unix socket is the client itself.
-// The end of such a connection shows at once, so it is never paused to prove that it is alive.
-// It is to be called before Serve.
-func (s *Server) AssumeNoProxies() { s.noProxies = true }
-
-// Serve accepts connections until Shutdown, which closes l.
+// Serve accepts connections until Shutdown, which closes l and makes Serve return nil. It fails
+// only if something else closes l. The listener must be a plain TCP or Unix one, since the
+// server works on each connection's descriptor. For TLS, see [Options].
 func (s *Server) Serve(l net.Listener) error {
 	defer context.AfterFunc(s.stopping, func() { _ = l.Close() })()
 	for {
@@ -158,7 +119,7 @@ func (s *Server) admit(accepted net.Conn) error {
 		c.serve()
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		c.counters.addTo(&s.ended)
+		s.ended.add(&c.counters)
 		if c.order != nil && c.order.leave(c) {
 			delete(s.orders, s.conns[c])
 		}
@@ -201,7 +162,9 @@ func (s *Server) join(c *conn, export string, writable bool) {
 	}
 }
 
-// Shutdown closes the listeners and connections, and waits for running requests.
+// Shutdown closes the listeners, the connections and their devices, and waits for running
+// requests until ctx ends. It does not call Commit: changes that no client has flushed are the
+// program's to commit.
 func (s *Server) Shutdown(ctx context.Context) error {
 	s.mu.Lock()
 	s.stop()

@@ -4,45 +4,49 @@ import (
 	"math/bits"
 	"sync/atomic"
 	"time"
+
+	"github.com/varve-storage/varve/internal/nbdproto"
 )
 
-// LatencyBuckets is how many buckets a latency histogram has.
-const LatencyBuckets = 22
+// latencyBounds is how many buckets of a latency histogram have an upper bound.
+const latencyBounds = 22
 
-// LatencyBound returns the upper bound of a bucket. They double from 8 µs to 17 s.
+// LatencyBound returns the upper bound of an element of [CommandStats.Buckets].
 func LatencyBound(bucket int) time.Duration { return 8 * time.Microsecond << bucket }
 
-// Commands names the commands that are counted, by their number in the protocol.
-var Commands = [...]string{
-	cmdRead: "read", cmdWrite: "write", cmdFlush: "flush", cmdTrim: "trim",
-	cmdCache: "cache", cmdWriteZeroes: "zero", cmdBlockStatus: "block_status",
+// commandNames has the commands that are counted, by their number in the protocol.
+var commandNames = [...]string{
+	nbdproto.CmdRead: "read", nbdproto.CmdWrite: "write", nbdproto.CmdFlush: "flush", nbdproto.CmdTrim: "trim",
+	nbdproto.CmdCache: "cache", nbdproto.CmdWriteZeroes: "zero", nbdproto.CmdBlockStatus: "block_status",
 }
 
 // Stats describes a server's work since it started.
 type Stats struct {
-	Connections int
-	Commands    [len(Commands)]CommandStats
+	Connections int // that are open
+	// Commands has the keys read, write, flush, trim, cache, zero and block_status.
+	Commands map[string]CommandStats
 }
 
-// CommandStats counts requests, timed from their arrival until their reply is ready.
+// CommandStats counts the requests of one kind, timed from their arrival until their reply is ready.
 type CommandStats struct {
 	Errors uint64
 	Total  time.Duration
-	// Buckets are not cumulative. The last holds what is above every bound.
-	Buckets [LatencyBuckets + 1]uint64
+	// Buckets is a histogram of their times, and is not cumulative. [LatencyBound] gives each
+	// bucket's upper bound, except that the last has none.
+	Buckets []uint64
 }
 
 // counters are one connection's share of Stats.
-type counters [len(Commands)]struct {
+type counters [len(commandNames)]struct {
 	errors  atomic.Uint64
 	total   atomic.Int64
-	buckets [LatencyBuckets + 1]atomic.Uint64
+	buckets [latencyBounds + 1]atomic.Uint64
 }
 
-var epoch = time.Now()
+var clockStart = time.Now()
 
 // now reads the monotonic clock alone, at half the cost of time.Now.
-func now() time.Duration { return time.Since(epoch) }
+func now() time.Duration { return time.Since(clockStart) }
 
 func (c *counters) observe(r *request, failed bool) {
 	if int(r.command) >= len(c) {
@@ -50,31 +54,41 @@ func (c *counters) observe(r *request, failed bool) {
 	}
 	latency, command := now()-r.arrived, &c[r.command]
 	command.total.Add(int64(latency))
-	command.buckets[min(bits.Len64(uint64(max(latency-1, 0)/LatencyBound(0))), LatencyBuckets)].Add(1)
+	command.buckets[min(bits.Len64(uint64(max(latency-1, 0)/LatencyBound(0))), latencyBounds)].Add(1)
 	if failed {
 		command.errors.Add(1)
 	}
 }
 
-func (c *counters) addTo(s *Stats) {
+func (c *counters) add(other *counters) {
 	for i := range c {
-		from, to := &c[i], &s.Commands[i]
-		to.Errors += from.errors.Load()
-		to.Total += time.Duration(from.total.Load())
-		for bucket := range to.Buckets {
-			to.Buckets[bucket] += from.buckets[bucket].Load()
+		to, from := &c[i], &other[i]
+		to.errors.Add(from.errors.Load())
+		to.total.Add(from.total.Load())
+		for bucket := range to.buckets {
+			to.buckets[bucket].Add(from.buckets[bucket].Load())
 		}
 	}
 }
 
 // Stats sums up all connections, past and present.
 func (s *Server) Stats() Stats {
+	var sum counters
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	stats := s.ended
-	stats.Connections = len(s.conns)
+	sum.add(&s.ended)
 	for c := range s.conns {
-		c.counters.addTo(&stats)
+		sum.add(&c.counters)
+	}
+	stats := Stats{Connections: len(s.conns), Commands: map[string]CommandStats{}}
+	for i, name := range commandNames {
+		command := CommandStats{Errors: sum[i].errors.Load(), Total: time.Duration(sum[i].total.Load())}
+		for bucket := range sum[i].buckets {
+			command.Buckets = append(command.Buckets, sum[i].buckets[bucket].Load())
+		}
+		if name != "" {
+			stats.Commands[name] = command
+		}
 	}
 	return stats
 }

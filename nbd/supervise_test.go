@@ -10,9 +10,11 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/varve-storage/varve/internal/nbdproto"
 )
 
-const eShutdown = syscall.Errno(errnoShutdown)
+const eShutdown = syscall.Errno(nbdproto.ErrnoShutdown)
 
 func impatient(s *Server) { s.checkInterval, s.hoardTimeout = 5*time.Millisecond, 50*time.Millisecond }
 
@@ -29,7 +31,7 @@ func TestPausedClientsGoOn(t *testing.T) {
 			f := start(t, timeout, impatient)
 			dial := f.dialer(network)
 			deaf, mute := dial(), dial()
-			read, write := req{Command: cmdRead, Length: maxPayloadBytes}, req{Command: cmdWrite, Offset: x, Data: bytes.Repeat([]byte("a"), 2<<20)}
+			read, write := req{Command: nbdproto.CmdRead, Length: maxPayloadBytes}, req{Command: nbdproto.CmdWrite, Offset: x, Data: bytes.Repeat([]byte("a"), 2<<20)}
 			f.send(deaf, read.Encode())
 			f.send(mute, write.Encode()[:1<<20])
 			f.awaitStall(2 * timeout)
@@ -45,8 +47,8 @@ func TestPausedClientsGoOn(t *testing.T) {
 func TestStalledClientsGiveUpMemoryThatOthersNeed(t *testing.T) {
 	f := start(t, time.Minute, impatient)
 	idle, deaf, mute := f.dial(false), f.dial(false), f.dial(false)
-	f.send(deaf, req{Command: cmdRead, Length: maxPayloadBytes}.Encode())
-	f.send(mute, req{Command: cmdWrite, Length: maxPayloadBytes}.Encode())
+	f.send(deaf, req{Command: nbdproto.CmdRead, Length: maxPayloadBytes}.Encode())
+	f.send(mute, req{Command: nbdproto.CmdWrite, Length: maxPayloadBytes}.Encode())
 	for _, c := range []net.Conn{deaf, mute} {
 		f.awaitConn("memory to be held", func(s *conn) bool { return s.client == c.LocalAddr().String() && s.sharedHeld.Load() > 0 })
 	}
@@ -55,7 +57,7 @@ func TestStalledClientsGiveUpMemoryThatOthersNeed(t *testing.T) {
 	defer f.server.budget.Release(rest)
 	f.await("both to be cut off", func() bool {
 		f.server.lastCrowded.Store(int64(now())) // for the second, after the first has made room
-		f.do(idle, req{Command: cmdRead, Length: 2 << 20})
+		f.do(idle, req{Command: nbdproto.CmdRead, Length: 2 << 20})
 		return f.server.Stats().Connections == 1
 	})
 }
@@ -66,7 +68,7 @@ func TestAResetIsSeenBehindAFullQueue(t *testing.T) {
 	defer close(gate)
 	f.slow.Store(true)
 	f.beforeRead.Store(new(func() error { <-gate; return nil }))
-	f.send(c, bytes.Repeat(req{Command: cmdRead, Length: 1}.Encode(), maxRequests+1))
+	f.send(c, bytes.Repeat(req{Command: nbdproto.CmdRead, Length: 1}.Encode(), maxRequests+1))
 	f.awaitConn("the queue to fill", isBlocked)
 	f.must(errors.Join(c.Conn.(*net.TCPConn).SetLinger(0), c.Close()))
 	f.await("the device to be closed", func() bool { return f.open.Load() == 0 })
@@ -80,7 +82,7 @@ func TestAStoppingServerAnswersEveryRequest(t *testing.T) {
 	stopped := make(chan error)
 	go func() { stopped <- f.server.Shutdown(context.Background()) }()
 	f.await("the device to be closed", func() bool { return f.open.Load() == 0 })
-	for _, r := range []req{{Command: cmdRead, Length: 1}, {Command: cmdWrite, Data: make([]byte, 1<<20)}, {Command: cmdFlush}} {
+	for _, r := range []req{{Command: nbdproto.CmdRead, Length: 1}, {Command: nbdproto.CmdWrite, Data: make([]byte, 1<<20)}, {Command: nbdproto.CmdFlush}} {
 		if _, err := c.Do(r); !errors.Is(err, eShutdown) {
 			t.Errorf("command %d gave %v", r.Command, err)
 		}
@@ -108,7 +110,7 @@ func TestRequestOnAnEndedDeviceIsNoFaultOfTheDisk(t *testing.T) {
 func TestAnEndedConnectionKeepsItsCause(t *testing.T) {
 	device := &memory{done: make(chan struct{})}
 	close(device.done)
-	c := &conn{device: device, socket: &socket{closed: true}}
+	c := &conn{device: resolve(device), socket: &socket{closed: true}}
 	c.alive, c.kill = context.WithCancelCause(t.Context())
 	c.kill(errVanished)
 	for range 64 {

@@ -6,12 +6,9 @@ import (
 	"fmt"
 	"net"
 	"time"
-)
 
-// UseTLS makes TCP clients start TLS before all else, and lets those on Unix sockets.
-// If config verifies a client's certificate, its common name is the user. It must be
-// called before Serve.
-func (s *Server) UseTLS(config *tls.Config) { s.tls = config }
+	"github.com/varve-storage/varve/internal/nbdproto"
+)
 
 func (c *conn) needsTLS() bool { return c.server.tls != nil && c.secure == nil && !c.socket.local }
 
@@ -19,13 +16,13 @@ func (c *conn) needsTLS() bool { return c.server.tls != nil && c.secure == nil &
 func (c *conn) startTLS(data []byte) error {
 	switch {
 	case c.server.tls == nil:
-		c.answer(optStartTLS, repErrPolicy, []byte("this server has no certificate"))
+		c.answer(nbdproto.OptStartTLS, nbdproto.RepErrPolicy, []byte("this server has no certificate"))
 		return nil
 	case c.secure != nil || len(data) > 0:
-		c.answer(optStartTLS, repErrInvalid, []byte("this option takes no data, and is given once"))
+		c.answer(nbdproto.OptStartTLS, nbdproto.RepErrInvalid, []byte("this option takes no data, and is given once"))
 		return nil
 	}
-	c.answer(optStartTLS, repAck, nil)
+	c.answer(nbdproto.OptStartTLS, nbdproto.RepAck, nil)
 	secure := tls.Server(wire{c.socket}, c.server.tls)
 	if err := secure.Handshake(); err != nil {
 		return fmt.Errorf("TLS handshake: %w", err)

@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/varve-storage/varve/internal/nbdproto"
 	"github.com/varve-storage/varve/internal/nbdtest"
 )
 
@@ -25,7 +26,7 @@ func (f fixture) useTLS() *tls.Config {
 	f.must(err)
 	pool := x509.NewCertPool()
 	pool.AddCert(certificate)
-	f.server.UseTLS(&tls.Config{Certificates: []tls.Certificate{{Certificate: [][]byte{encoded}, PrivateKey: private}}})
+	f.server.tls = &tls.Config{Certificates: []tls.Certificate{{Certificate: [][]byte{encoded}, PrivateKey: private}}}
 	return &tls.Config{RootCAs: pool, ServerName: "server", MaxVersion: tls.VersionTLS12}
 }
 
@@ -46,22 +47,22 @@ func TestTLSIsForcedOnTCPAndShutDownAtTheEnd(t *testing.T) {
 	config := f.useTLS()
 	f.server.mu.Unlock()
 	for _, end := range []func(*nbdtest.Conn){
-		func(c *nbdtest.Conn) { f.option(c, optAbort, nil, repAck) },
-		func(c *nbdtest.Conn) { f.must(c.SendOption(optExportName, []byte("other"))) },
+		func(c *nbdtest.Conn) { f.option(c, nbdproto.OptAbort, nil, nbdproto.RepAck) },
+		func(c *nbdtest.Conn) { f.must(c.SendOption(nbdproto.OptExportName, []byte("other"))) },
 		func(c *nbdtest.Conn) {
 			_, err := c.Go("disk")
 			f.must(err)
-			f.send(c, req{Command: cmdDisconnect}.Encode())
+			f.send(c, req{Command: nbdproto.CmdDisconnect}.Encode())
 		},
 	} {
 		c := f.greet()
-		for _, option := range []uint32{optList, optInfo, optGo, optStructuredReply, optSetMetaContext, 999} {
-			f.option(c, option, nil, repErrTLSRequired)
+		for _, option := range []uint32{nbdproto.OptList, nbdproto.OptInfo, nbdproto.OptGo, nbdproto.OptStructuredReply, nbdproto.OptSetMetaContext, 999} {
+			f.option(c, option, nil, nbdproto.RepErrTLSRequired)
 		}
-		f.option(c, optStartTLS, []byte{0}, repErrInvalid)
-		f.option(c, optStartTLS, nil, repAck)
+		f.option(c, nbdproto.OptStartTLS, []byte{0}, nbdproto.RepErrInvalid)
+		f.option(c, nbdproto.OptStartTLS, nil, nbdproto.RepAck)
 		c = &nbdtest.Conn{Conn: tls.Client(strict{c.Conn}, config)}
-		f.option(c, optStartTLS, nil, repErrInvalid)
+		f.option(c, nbdproto.OptStartTLS, nil, nbdproto.RepErrInvalid)
 		end(c)
 		f.closed(c)
 	}

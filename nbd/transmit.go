@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+
+	"github.com/varve-storage/varve/internal/nbdproto"
 )
 
 const (
@@ -14,7 +16,7 @@ const (
 	// tinyBytes is the longest read whose cost to a client is its system calls.
 	tinyBytes = 8 << 10
 	// trickleBytes is the most that one read brings while the server keeps up with a client.
-	trickleBytes = 2 * requestBytes
+	trickleBytes = 2 * nbdproto.RequestBytes
 	// maxBatchBytes of replies are sent even though more requests wait, so that
 	// the client can work on them meanwhile.
 	maxBatchBytes = 64 << 10
@@ -38,7 +40,7 @@ func (c *conn) readOn() {
 
 func (c *conn) readRequests() error {
 	for c.alive.Err() == nil {
-		header, err := c.take(requestBytes)
+		header, err := c.take(nbdproto.RequestBytes)
 		if err != nil {
 			return err
 		}
@@ -47,11 +49,11 @@ func (c *conn) readRequests() error {
 		switch r.arrived = c.arrived; {
 		case err != nil:
 			return err
-		case r.command == cmdDisconnect:
+		case r.command == nbdproto.CmdDisconnect:
 			c.leaving.Store(true)
 			c.flush()
 			return nil
-		case r.command == cmdWrite:
+		case r.command == nbdproto.CmdWrite:
 			err = c.write(&r)
 		default:
 			err = c.dispatch(&r)
@@ -109,14 +111,14 @@ func (c *conn) flush() {
 }
 
 func (c *conn) dispatch(r *request) error {
-	if err := c.validate(r); err != nil || (r.length == 0 && r.command != cmdFlush) {
+	if err := c.validate(r); err != nil || (r.length == 0 && r.command != nbdproto.CmdFlush) {
 		c.output = c.appendStatus(c.output, r, err)
 		return nil
 	}
 	switch r.command {
-	case cmdRead:
+	case nbdproto.CmdRead:
 		return c.read(r)
-	case cmdFlush:
+	case nbdproto.CmdFlush:
 		return c.commit(r)
 	}
 	return c.handOff(*r, nil, false)
@@ -171,7 +173,7 @@ func (c *conn) write(r *request) (err error) {
 	refused := c.validate(r)
 	if refused != nil || r.length == 0 || c.tryWrite(payload, r.offset) {
 		c.giveBack(b)
-		if refused == nil && r.flags&flagFUA != 0 {
+		if refused == nil && r.flags&nbdproto.FlagFUA != 0 {
 			return c.commit(r)
 		}
 		c.output = c.appendStatus(c.output, r, refused)

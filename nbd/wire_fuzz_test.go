@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/varve-storage/varve/internal/nbdproto"
 	"github.com/varve-storage/varve/internal/nbdtest"
 )
 
@@ -23,8 +24,8 @@ type smallDisk struct{ *memory }
 
 func (smallDisk) Size() int64 { return fuzzedBytes }
 
-func (d smallDisk) Open(name, client, user string) (Device, error) {
-	if _, err := d.memory.Open(name, client, user); err != nil {
+func (d smallDisk) Open(name string, client Client) (Device, error) {
+	if _, err := d.memory.Open(name, client); err != nil {
 		return nil, err
 	}
 	return d, nil
@@ -33,7 +34,7 @@ func (d smallDisk) Open(name, client, user string) (Device, error) {
 // pair connects to a new server, and checks at the end that it leaks no device and no budget.
 func pair(t *testing.T) (fixture, *nbdtest.Conn) {
 	m := &memory{data: make([]byte, fuzzedBytes)}
-	f := fixture{T: t, memory: m, server: NewServer(smallDisk{m}, slog.New(slog.DiscardHandler))}
+	f := fixture{T: t, memory: m, server: NewServer(smallDisk{m}, Options{Logger: slog.New(slog.DiscardHandler)})}
 	fds, err := syscall.Socketpair(syscall.AF_UNIX, syscall.SOCK_STREAM, 0)
 	f.must(err)
 	var ends [2]net.Conn
@@ -74,27 +75,27 @@ func framed(option uint32, data []byte) []byte {
 // FuzzHandshake sends two well-framed options, so that their content is reached, and then
 // anything. Each of the two must get a final reply.
 func FuzzHandshake(f *testing.F) {
-	disk := append(nbdtest.String("disk"), 0, 1, 0, infoBlockSize)
+	disk := append(nbdtest.String("disk"), 0, 1, 0, nbdproto.InfoBlockSize)
 	for option := range byte(12) {
-		f.Add(byte(3), byte(optStructuredReply), []byte{}, option, disk, framed(optGo, disk))
-		f.Add(byte(1), byte(optStructuredReply), []byte{}, option, query("disk", allocationContext, "qemu:", "qemu:dirty-bitmap:a"), framed(optGo, disk))
-		f.Add(option, option, []byte("disk"), byte(optList), []byte{}, framed(optExportName, nil))
+		f.Add(byte(3), byte(nbdproto.OptStructuredReply), []byte{}, option, disk, framed(nbdproto.OptGo, disk))
+		f.Add(byte(1), byte(nbdproto.OptStructuredReply), []byte{}, option, query("disk", allocationContext, "qemu:", "qemu:dirty-bitmap:a"), framed(nbdproto.OptGo, disk))
+		f.Add(option, option, []byte("disk"), byte(nbdproto.OptList), []byte{}, framed(nbdproto.OptExportName, nil))
 	}
 	f.Fuzz(func(t *testing.T, flags, first byte, firstData []byte, second byte, secondData, rest []byte) {
 		s, c := pair(t)
 		s.send(c, []byte{0, 0, 0, flags})
 		for i, option := range []uint32{uint32(first), uint32(second)} {
 			data := [][]byte{firstData, secondData}[i]
-			if flags|handshakeNoZeroes != 3 || option == optExportName || option == optAbort || len(data) > maxOptionBytes {
+			if flags|nbdproto.HandshakeNoZeroes != 3 || option == nbdproto.OptExportName || option == nbdproto.OptAbort || len(data) > maxOptionBytes {
 				rest = append(framed(option, data), rest...)
 				break
 			}
 			final, _, err := c.Option(option, data)
 			s.must(err)
-			if option > optSetMetaContext && final != repErrUnsup {
+			if option > nbdproto.OptSetMetaContext && final != nbdproto.RepErrUnsup {
 				t.Fatalf("the unknown option %d got the reply %#x", option, final)
 			}
-			if option == optGo && final == repAck {
+			if option == nbdproto.OptGo && final == nbdproto.RepAck {
 				s.do(c, nbdtest.Request{Command: nbdtest.Read, Length: 1})
 				break
 			} else if s.open.Load() != 0 {
@@ -102,7 +103,7 @@ func FuzzHandshake(f *testing.F) {
 			}
 		}
 		s.finish(c, rest)
-		if !bytes.Contains(rest, be.AppendUint32(nil, magicRequest)) && slices.Max(s.data) != 0 {
+		if !bytes.Contains(rest, be.AppendUint32(nil, nbdproto.MagicRequest)) && slices.Max(s.data) != 0 {
 			t.Fatal("the export changed with no request")
 		}
 	})
@@ -116,7 +117,7 @@ func FuzzRequests(f *testing.F) {
 	}
 	for command := range byte(9) {
 		for i, at := range []uint64{0, 511, fuzzedBytes - 1, 1 << 63} {
-			script := slices.Concat(step(cmdWrite, flagFUA, 3, smallBytes+1), step(command, byte(i), at, 4096), step(command, 0, at, 1<<31))
+			script := slices.Concat(step(nbdproto.CmdWrite, nbdproto.FlagFUA, 3, smallBytes+1), step(command, byte(i), at, 4096), step(command, 0, at, 1<<31))
 			f.Add(i%2 == 0, i < 2, script, nbdtest.Request{Command: uint16(command), Offset: at, Data: []byte("data")}.Encode())
 		}
 	}
@@ -124,23 +125,23 @@ func FuzzRequests(f *testing.F) {
 		s, c := pair(t)
 		s.slow.Store(slow)
 		if s.send(c, []byte{0, 0, 0, 3}); structured {
-			s.option(c, optStructuredReply, nil, repAck)
-			s.option(c, optSetMetaContext, query("disk", allocationContext), repAck)
+			s.option(c, nbdproto.OptStructuredReply, nil, nbdproto.RepAck)
+			s.option(c, nbdproto.OptSetMetaContext, query("disk", allocationContext), nbdproto.RepAck)
 		}
 		_, err := c.Go("disk")
 		s.must(err)
 		model := make([]byte, fuzzedBytes)
 		for i := 0; i < 64 && len(script) >= 14; i, script = i+1, script[14:] {
 			r := nbdtest.Request{Command: uint16(script[0]), Flags: uint16(script[1]), Offset: be.Uint64(script[2:]), Length: be.Uint32(script[10:])}
-			if r.Command == cmdWrite {
+			if r.Command == nbdproto.CmdWrite {
 				r.Length %= 2 * fuzzedBytes
 				r.Data = bytes.Repeat([]byte{byte(i + 1)}, int(r.Length))
 			}
-			if r.Command != cmdDisconnect {
+			if r.Command != nbdproto.CmdDisconnect {
 				s.compare(c, r, model)
 			}
 		}
-		s.compare(c, nbdtest.Request{Command: cmdRead, Length: fuzzedBytes}, model)
+		s.compare(c, nbdtest.Request{Command: nbdproto.CmdRead, Length: fuzzedBytes}, model)
 		s.finish(c, rest)
 	})
 }
@@ -149,18 +150,18 @@ func FuzzRequests(f *testing.F) {
 func (f fixture) compare(c *nbdtest.Conn, r nbdtest.Request, model []byte) {
 	data, err := c.Do(r)
 	inside := r.Offset <= fuzzedBytes && uint64(r.Length) <= fuzzedBytes-r.Offset
-	if _, refused := errors.AsType[syscall.Errno](err); refused && (!inside || r.Flags != 0 || r.Command >= cmdBlockStatus) {
+	if _, refused := errors.AsType[syscall.Errno](err); refused && (!inside || r.Flags != 0 || r.Command >= nbdproto.CmdBlockStatus) {
 		return
 	}
 	switch f.must(err); {
-	case r.Command == cmdFlush:
-	case !inside || r.Command > cmdBlockStatus:
+	case r.Command == nbdproto.CmdFlush:
+	case !inside || r.Command > nbdproto.CmdBlockStatus:
 		f.Fatalf("command %d for %d bytes at %d succeeded", r.Command, r.Length, r.Offset)
-	case r.Command == cmdRead && !bytes.Equal(data, model[r.Offset:][:r.Length]):
+	case r.Command == nbdproto.CmdRead && !bytes.Equal(data, model[r.Offset:][:r.Length]):
 		f.Fatalf("a read of %d bytes at %d gave wrong data", r.Length, r.Offset)
-	case r.Command == cmdWrite:
+	case r.Command == nbdproto.CmdWrite:
 		copy(model[r.Offset:], r.Data)
-	case r.Command == cmdTrim || r.Command == cmdWriteZeroes:
+	case r.Command == nbdproto.CmdTrim || r.Command == nbdproto.CmdWriteZeroes:
 		clear(model[r.Offset:][:r.Length])
 	}
 }

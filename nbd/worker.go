@@ -1,6 +1,10 @@
 package nbd
 
-import "time"
+import (
+	"time"
+
+	"github.com/varve-storage/varve/internal/nbdproto"
+)
 
 var zeros [1 << 20]byte
 
@@ -48,13 +52,12 @@ func (c *conn) finishWork(start time.Duration) {
 // change serves a write, a trim or a zeroing that has begun.
 func (c *conn) change(r *request, b *buffer, id uint64) {
 	err := c.apply(id, r.span(), func() error {
-		if r.command != cmdWrite {
+		if r.command != nbdproto.CmdWrite {
 			return c.zero(r)
 		}
-		_, err := c.device.WriteAt(b.payload(), r.offset)
-		return err
+		return writeWhole(c.device.WriteAt, b.payload(), r.offset)
 	})
-	if err == nil && r.flags&flagFUA != 0 {
+	if err == nil && r.flags&nbdproto.FlagFUA != 0 {
 		err = c.device.Commit()
 	}
 	c.send(c.appendStatus(nil, r, err))
@@ -64,42 +67,39 @@ func (c *conn) change(r *request, b *buffer, id uint64) {
 func (c *conn) inquire(r *request, b *buffer) {
 	var err error
 	switch r.command {
-	case cmdRead:
-		var n int
-		if n, err = c.device.ReadAt(b.payload(), r.offset); n == len(b.payload()) {
+	case nbdproto.CmdRead:
+		if err = c.device.read(b.payload(), r.offset); err == nil {
 			c.sendRead(r, b)
 			return
 		}
-	case cmdBlockStatus:
+	case nbdproto.CmdBlockStatus:
 		var reply []byte
 		if reply, err = c.blockStatus(r); err == nil {
 			c.counters.observe(r, false)
 			c.send(reply)
 			return
 		}
-	case cmdCache:
-		err = c.device.Prefetch(r.offset, r.length)
+	case nbdproto.CmdCache:
+		if c.device.prefetcher != nil {
+			err = c.device.prefetcher.Prefetch(r.offset, r.length)
+		}
 	}
 	c.send(c.appendStatus(nil, r, err))
 }
 
-// sparseDevice is a Device whose WriteAt leaves holes for zeros, which NO_HOLE forbids.
-type sparseDevice interface {
-	WriteAllocatedAt(p []byte, off int64) (int, error)
-}
-
+// zero makes a range read as zeros: as a hole if it may be one, and otherwise by writing them.
 func (c *conn) zero(r *request) (err error) {
-	if r.flags&flagNoHole == 0 {
-		return c.device.Trim(r.offset, r.length)
-	}
-	write := c.device.WriteAt
-	if device, ok := c.device.(sparseDevice); ok {
-		write = device.WriteAllocatedAt
+	if c.trims(r) {
+		return c.device.trimmer.Trim(r.offset, r.length)
 	}
 	for off, end := r.offset, r.offset+r.length; off < end && err == nil; off += int64(len(zeros)) {
 		if err = c.alive.Err(); err == nil {
-			_, err = write(zeros[:min(end-off, int64(len(zeros)))], off)
+			err = writeWhole(c.device.writeAllocated, zeros[:min(end-off, int64(len(zeros)))], off)
 		}
 	}
 	return err
+}
+
+func (c *conn) trims(r *request) bool {
+	return r.flags&nbdproto.FlagNoHole == 0 && c.device.trimmer != nil
 }

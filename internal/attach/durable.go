@@ -5,17 +5,18 @@ import (
 	"sync"
 
 	"github.com/varve-storage/varve/internal/nbdclient"
+	"github.com/varve-storage/varve/internal/nbdproto"
 )
 
 // durable is the latest position that the volume is known to have reached. The device
 // may rely on all that the volume held then, and the journal does not have it.
 type durable struct {
-	mu       sync.Mutex          // guards position
-	position *nbdclient.Position // nil while no server has given one
+	mu       sync.Mutex         // guards position
+	position *nbdproto.Position // nil while no server has given one
 }
 
 // advance takes note of a position of a server that follow has accepted.
-func (d *durable) advance(to *nbdclient.Position) {
+func (d *durable) advance(to *nbdproto.Position) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if to != nil && (d.position == nil || to.Seq > d.position.Seq) {

@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/varve-storage/varve/internal/nbdproto"
 	"github.com/varve-storage/varve/nbd"
 )
 
@@ -23,17 +24,16 @@ var quiet = slog.New(slog.DiscardHandler)
 
 // cachingServer loses what was not flushed whenever it stops.
 type cachingServer struct {
-	nbd.Device // what a link never asks for
-	t          *testing.T
-	socket     string
-	server     *nbd.Server
+	t      *testing.T
+	socket string
+	server *nbd.Server
 
 	mu              sync.Mutex // guards the rest
 	cached, durable []byte
 	epoch           string
 	readOnly, gone  bool
 	flushes         int
-	positions       []nbd.Position
+	positions       []nbdproto.Position
 }
 
 func must(t *testing.T, err error) {
@@ -49,16 +49,13 @@ func (s *cachingServer) locked(f func()) {
 	f()
 }
 
-func (s *cachingServer) List(string) ([]string, error)           { return nil, nil }
-func (s *cachingServer) Open(_, _, _ string) (nbd.Device, error) { return s, nil }
-func (s *cachingServer) Close() error                            { return nil }
-func (s *cachingServer) Done() <-chan struct{}                   { return nil }
-func (s *cachingServer) TryReadAt([]byte, int64) bool            { return false }
-func (s *cachingServer) TryWriteAt([]byte, int64) bool           { return false }
-func (s *cachingServer) Epoch() string                           { return s.epoch }
-func (s *cachingServer) ReadOnly() bool                          { return s.readOnly }
+func (s *cachingServer) List(nbd.Client) ([]string, error)           { return nil, nil }
+func (s *cachingServer) Open(string, nbd.Client) (nbd.Device, error) { return s, nil }
+func (s *cachingServer) Close() error                                { return nil }
+func (s *cachingServer) Epoch() string                               { return s.epoch }
+func (s *cachingServer) ReadOnly() bool                              { return s.readOnly }
 
-func (s *cachingServer) Positions() (positions []nbd.Position) {
+func (s *cachingServer) Positions() (positions []nbdproto.Position) {
 	s.locked(func() { positions = slices.Clone(s.positions) })
 	return positions
 }
@@ -96,7 +93,7 @@ func (s *cachingServer) start() {
 	must(s.t, err)
 	listener.(*net.UnixListener).SetUnlinkOnClose(false) // which could come after the next start
 	s.locked(func() { s.cached = slices.Clone(s.durable) })
-	server := nbd.NewServer(s, quiet)
+	server := nbd.NewServer(s, nbd.Options{Logger: quiet})
 	s.server = server
 	go func() { _ = server.Serve(listener) }()
 }
@@ -109,7 +106,7 @@ func (s *cachingServer) kill() {
 func setUp(t *testing.T, wait time.Duration) (*cachingServer, *relay) {
 	dir, err := os.MkdirTemp("", "varve") // t.TempDir can be too long for a socket's path
 	must(t, err)
-	s := &cachingServer{t: t, socket: filepath.Join(dir, "nbd"), durable: make([]byte, diskBytes), epoch: "first", positions: []nbd.Position{{Term: 1, Seq: 10}}}
+	s := &cachingServer{t: t, socket: filepath.Join(dir, "nbd"), durable: make([]byte, diskBytes), epoch: "first", positions: []nbdproto.Position{{Term: 1, Seq: 10}}}
 	s.start()
 	l, err := openLink(t.Context(), Options{Name: "disk0", Connections: 3, Wait: wait, Locate: func(context.Context) (_ []string, err error) {
 		s.locked(func() {
@@ -228,14 +225,14 @@ func TestNothingReachesAnOlderCopy(t *testing.T) {
 	}
 	for name, test := range map[string]struct {
 		flush func(*testing.T, *cachingServer, *relay)
-		after []nbd.Position // the flush reaches {1, 11}
+		after []nbdproto.Position // the flush reaches {1, 11}
 		want  string
 	}{
-		"the same store":          {ownFlush, []nbd.Position{{Term: 1, Seq: 11}, {Term: 2, Seq: 12}}, ""},
-		"before the last flush":   {ownFlush, []nbd.Position{{Term: 1, Seq: 10}}, "older copy"},
-		"before another's flush":  {anothersFlush, []nbd.Position{{Term: 1, Seq: 10}}, "older copy"},
-		"before the attachment":   {func(*testing.T, *cachingServer, *relay) {}, []nbd.Position{{Term: 1, Seq: 9}}, "older copy"},
-		"written to since":        {ownFlush, []nbd.Position{{Term: 1, Seq: 10}, {Term: 2, Seq: 50}}, "older copy"},
+		"the same store":          {ownFlush, []nbdproto.Position{{Term: 1, Seq: 11}, {Term: 2, Seq: 12}}, ""},
+		"before the last flush":   {ownFlush, []nbdproto.Position{{Term: 1, Seq: 10}}, "older copy"},
+		"before another's flush":  {anothersFlush, []nbdproto.Position{{Term: 1, Seq: 10}}, "older copy"},
+		"before the attachment":   {func(*testing.T, *cachingServer, *relay) {}, []nbdproto.Position{{Term: 1, Seq: 9}}, "older copy"},
+		"written to since":        {ownFlush, []nbdproto.Position{{Term: 1, Seq: 10}, {Term: 2, Seq: 50}}, "older copy"},
 		"served by an old server": {ownFlush, nil, "cannot say"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -1,7 +1,6 @@
 package attach
 
 import (
-	"errors"
 	"sync/atomic"
 
 	"github.com/varve-storage/varve/internal/nbdclient"
@@ -9,6 +8,9 @@ import (
 )
 
 // relay is a link as the one export of the NBD server that the kernel talks to.
+//
+// It is not an nbd.Revocable. After the link has failed, each request must still get its error,
+// because the kernel leaves those of a closed connection waiting until they time out.
 type relay struct {
 	link      *link
 	sizeBytes atomic.Int64
@@ -16,15 +18,17 @@ type relay struct {
 	closed    chan struct{} // has a value if one of them has ended
 }
 
+var _ nbd.Trimmer = (*relay)(nil)
+
 func newRelay(l *link) *relay {
 	r := &relay{link: l, closed: make(chan struct{}, 1)}
 	r.sizeBytes.Store(l.first.SizeBytes)
 	return r
 }
 
-func (r *relay) List(string) ([]string, error) { return []string{r.link.options.Name}, nil }
+func (r *relay) List(nbd.Client) ([]string, error) { return []string{r.link.options.Name}, nil }
 
-func (r *relay) Open(_, _, _ string) (nbd.Device, error) {
+func (r *relay) Open(string, nbd.Client) (nbd.Device, error) {
 	r.open.Add(1)
 	return r, nil
 }
@@ -41,10 +45,6 @@ func (r *relay) Close() error {
 func (r *relay) Size() int64    { return r.sizeBytes.Load() }
 func (r *relay) ReadOnly() bool { return r.link.first.ReadOnly }
 func (r *relay) Commit() error  { return r.link.flush() }
-
-// Done is never closed. After the link has failed, each request must still get its error:
-// the kernel leaves those of a closed connection waiting until they time out.
-func (*relay) Done() <-chan struct{} { return nil }
 
 func (r *relay) ReadAt(p []byte, off int64) (int, error) {
 	if err := r.link.do(nbdclient.Request{Command: nbdclient.Read, Offset: off, Length: uint32(len(p)), Data: p}); err != nil {
@@ -64,13 +64,3 @@ func (r *relay) WriteAt(p []byte, off int64) (int, error) {
 func (r *relay) Trim(off, length int64) error {
 	return r.link.change(nbdclient.Request{Command: nbdclient.Zero, Offset: off, Length: uint32(length)})
 }
-
-// Every request waits for the server.
-func (*relay) TryReadAt([]byte, int64) bool  { return false }
-func (*relay) TryWriteAt([]byte, int64) bool { return false }
-
-// The kernel asks for none of the rest.
-func (*relay) Prefetch(_, _ int64) error                   { return nil }
-func (*relay) Extent(_, length int64) (int64, bool, error) { return length, true, nil }
-func (*relay) SnapshotNames() []string                     { return nil }
-func (*relay) ChangesSince(string) (nbd.Extents, error)    { return nil, errors.ErrUnsupported }

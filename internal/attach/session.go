@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/nbdclient"
+	"github.com/varve-storage/varve/internal/nbdproto"
 	"github.com/varve-storage/varve/internal/tcpwatch"
 )
 
@@ -17,7 +18,6 @@ const (
 	dialTimeout = 5 * time.Second
 	// silenceTimeout is how long a TCP peer may answer nothing. One that only does not read is waited for.
 	silenceTimeout = 30 * time.Second
-	epochPrefix    = "varve-epoch="
 )
 
 // Gone is the error of Options.Locate for a volume that does not exist.
@@ -110,7 +110,7 @@ func (s *session) open(o Options) error {
 // continues returns an error unless a device that was using old can go on with now.
 func continues(old, now nbdclient.Export) error {
 	switch {
-	case !strings.HasPrefix(old.Description, epochPrefix):
+	case !strings.HasPrefix(old.Description, nbdproto.EpochPrefix):
 		return errors.New("the server cannot say whether the volume is still the same")
 	case now.Description != old.Description || now.SizeBytes < old.SizeBytes:
 		return errors.New("the volume was restored, shrunk or replaced")

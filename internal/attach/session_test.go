@@ -41,8 +41,7 @@ func TestTLS(t *testing.T) {
 	listen := func(config *tls.Config) []string {
 		listener, err := net.Listen("tcp", "127.0.0.1:0")
 		must(t, err)
-		server := nbd.NewServer(&cachingServer{cached: []byte("secret")}, quiet)
-		server.UseTLS(config)
+		server := nbd.NewServer(&cachingServer{cached: []byte("secret")}, nbd.Options{Logger: quiet, TLS: config})
 		go func() { _ = server.Serve(listener) }()
 		t.Cleanup(func() { _ = server.Shutdown(t.Context()) }) // which does not wait
 		return []string{listener.Addr().String()}

@@ -40,8 +40,7 @@ func Supervise(ctx context.Context, o Options) error {
 		return err
 	}
 	p, front := placeOf(o.Name), newRelay(l)
-	server := nbd.NewServer(front, logger)
-	server.AssumeNoProxies() // its client is the kernel
+	server := nbd.NewServer(front, nbd.Options{Logger: logger, NoProxies: true}) // its client is the kernel
 	r, err := connect(p, server, o, logger)
 	if err != nil {
 		return err

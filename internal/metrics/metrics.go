@@ -193,10 +193,8 @@ func (s scrape) objects(stats objstore.Stats) {
 
 func (s scrape) nbd(stats nbd.Stats) {
 	s.gauge("nbd_connections", "Open NBD connections.", int64(stats.Connections))
-	for i, name := range nbd.Commands {
-		if name != "" {
-			s.with("op", name).operation(stats.Commands[i])
-		}
+	for name, command := range stats.Commands {
+		s.with("op", name).operation(command)
 	}
 }
 
@@ -205,7 +203,7 @@ func (s scrape) operation(stats nbd.CommandStats) {
 	var count uint64
 	buckets := map[float64]uint64{}
 	for i, n := range stats.Buckets {
-		if count += n; i < nbd.LatencyBuckets {
+		if count += n; i < len(stats.Buckets)-1 {
 			buckets[nbd.LatencyBound(i).Seconds()] = count
 		}
 	}

@@ -41,8 +41,9 @@ func (fixedCatalog) Owned() []volume.Info {
 }
 
 func TestScrape(t *testing.T) {
-	stats := nbd.Stats{Connections: 2}
-	stats.Commands[1] = nbd.CommandStats{Errors: 1, Total: 1500 * time.Millisecond, Buckets: [...]uint64{2, 3, nbd.LatencyBuckets: 1}}
+	stats := nbd.NewServer(nil, nbd.Options{}).Stats()
+	stats.Connections = 2
+	stats.Commands["write"] = nbd.CommandStats{Errors: 1, Total: 1500 * time.Millisecond, Buckets: []uint64{2, 3, 0, 1}}
 	objects := func() objstore.Stats {
 		return objstore.Stats{Buckets: 2, Objects: 11, LiveBytes: 12, FailedCommits: 13}
 	}

@@ -9,12 +9,8 @@ import (
 	"net"
 	"sync"
 	"syscall"
-)
 
-const (
-	magicRequest     = 0x25609513
-	magicSimpleReply = 0x67446698
-	errnoShutdown    = 108
+	"github.com/varve-storage/varve/internal/nbdproto"
 )
 
 // errnos are the protocol's error numbers, which need not be this system's. Any other means EINVAL.
@@ -27,12 +23,12 @@ type Command uint16
 
 // The commands.
 const (
-	Read       Command = 0
-	Write      Command = 1
-	disconnect Command = 2
-	Flush      Command = 3
+	Read       Command = nbdproto.CmdRead
+	Write      Command = nbdproto.CmdWrite
+	disconnect Command = nbdproto.CmdDisconnect
+	Flush      Command = nbdproto.CmdFlush
 	// Zero makes a range read as zeros, and lets the server free it.
-	Zero Command = 6
+	Zero Command = nbdproto.CmdWriteZeroes
 )
 
 // ErrBroken means that the connection has ended. A request may or may not have taken effect.
@@ -99,7 +95,7 @@ func (c *Conn) disconnect() {
 }
 
 func (r Request) header(cookie uint64) []byte {
-	p := be.AppendUint32(be.AppendUint32(make([]byte, 0, 28), magicRequest), uint32(r.Command))
+	p := be.AppendUint32(be.AppendUint32(make([]byte, 0, nbdproto.RequestBytes), nbdproto.MagicRequest), uint32(r.Command))
 	return be.AppendUint32(be.AppendUint64(be.AppendUint64(p, cookie), uint64(r.Offset)), r.Length)
 }
 
@@ -115,7 +111,7 @@ func (c *Conn) Do(r Request) error {
 
 // exchange fills r.Data with what follows the reply, unless r is a write.
 func (c *Conn) exchange(r Request) error {
-	if (r.Command == Flush && c.flags&exportFlush == 0) || (r.Command == Zero && c.flags&exportZeroes == 0) {
+	if (r.Command == Flush && c.flags&nbdproto.ExportFlush == 0) || (r.Command == Zero && c.flags&nbdproto.ExportZeroes == 0) {
 		return syscall.ENOTSUP
 	}
 	pending, message := call{errno: make(chan uint32, 1)}, net.Buffers{nil}
@@ -158,10 +154,10 @@ func (c *Conn) receive() error {
 		pending, ok := c.waiting[cookie]
 		delete(c.waiting, cookie)
 		c.mu.Unlock()
-		if !ok || be.Uint32(header) != magicSimpleReply {
+		if !ok || be.Uint32(header) != nbdproto.MagicSimpleReply {
 			return errors.New("a malformed reply")
 		}
-		if errno == errnoShutdown {
+		if errno == nbdproto.ErrnoShutdown {
 			c.disconnect()
 			return errors.New("the server is shutting down")
 		}

@@ -8,12 +8,16 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/varve-storage/varve/internal/nbdproto"
 )
 
 const (
 	sentAbort      = "IHAVEOPT\x00\x00\x00\x02\x00\x00\x00\x00"
 	sentDisconnect = "\x25\x60\x95\x13\x00\x00\x00\x02" + "\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00" + "\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00"
 )
+
+const greeting = "NBDMAGICIHAVEOPT"
 
 // script is a server that gives one answer to each option or request, until it has none left.
 // rest returns what the client sent from then until it closed.
@@ -30,7 +34,7 @@ func script(answers ...[]byte) (client net.Conn, rest func() string) {
 		}
 		n, _ := server.Read(p)
 		if p = p[:n]; string(p) == sentAbort {
-			_, _ = server.Write(optionReply(optAbort, repAck, nil))
+			_, _ = server.Write(optionReply(nbdproto.OptAbort, nbdproto.RepAck, nil))
 		}
 		more, _ := io.ReadAll(server)
 		sent <- append(p, more...)
@@ -39,16 +43,16 @@ func script(answers ...[]byte) (client net.Conn, rest func() string) {
 }
 
 func optionReply(option, kind uint32, data []byte) []byte {
-	p := be.AppendUint32(be.AppendUint32(be.AppendUint64(nil, magicOptionReply), option), kind)
+	p := be.AppendUint32(be.AppendUint32(be.AppendUint64(nil, nbdproto.MagicOptionReply), option), kind)
 	return append(be.AppendUint32(p, uint32(len(data))), data...)
 }
 
 // open connects to a script that answers requests with these errors.
 func open(t *testing.T, flags uint16, errnos ...uint32) (*Conn, func() string) {
-	info := be.AppendUint16(be.AppendUint64(be.AppendUint16(nil, infoExport), 1<<20), 1|flags)
-	answers := [][]byte{slices.Concat(optionReply(optGo, repInfo, info), optionReply(optGo, repAck, nil))}
+	info := be.AppendUint16(be.AppendUint64(be.AppendUint16(nil, nbdproto.InfoExport), 1<<20), 1|flags)
+	answers := [][]byte{slices.Concat(optionReply(nbdproto.OptGo, nbdproto.RepInfo, info), optionReply(nbdproto.OptGo, nbdproto.RepAck, nil))}
 	for i, errno := range errnos {
-		answers = append(answers, be.AppendUint64(be.AppendUint32(be.AppendUint32(nil, magicSimpleReply), errno), uint64(i+1)))
+		answers = append(answers, be.AppendUint64(be.AppendUint32(be.AppendUint32(nil, nbdproto.MagicSimpleReply), errno), uint64(i+1)))
 	}
 	socket, rest := script(answers...)
 	c, err := Open(t.Context(), socket, "disk", nil)
@@ -59,8 +63,8 @@ func open(t *testing.T, flags uint16, errnos ...uint32) (*Conn, func() string) {
 }
 
 func TestRefusalEndsWithAbort(t *testing.T) {
-	for kind, want := range map[uint32]string{repErr + 7: "error 7", repErrTLSRequired: "needs TLS"} {
-		socket, rest := script(optionReply(optGo, kind, nil))
+	for kind, want := range map[uint32]string{nbdproto.RepErr + 7: "error 7", nbdproto.RepErrTLSRequired: "needs TLS"} {
+		socket, rest := script(optionReply(nbdproto.OptGo, kind, nil))
 		_, err := Open(t.Context(), socket, "disk", nil)
 		if sent := rest(); err == nil || !strings.Contains(err.Error(), want) || sent != sentAbort {
 			t.Errorf("reply %#x gave %v, and then %q was sent", kind, err, sent)
@@ -79,7 +83,7 @@ func TestBadNameIsNotSent(t *testing.T) {
 }
 
 func TestErrorsAndClose(t *testing.T) {
-	c, rest := open(t, exportFlush, 0, 28, 1234)
+	c, rest := open(t, nbdproto.ExportFlush, 0, 28, 1234)
 	for _, want := range []error{nil, syscall.ENOSPC, syscall.EINVAL} {
 		if err := c.Do(Request{Command: Flush}); !errors.Is(err, want) {
 			t.Errorf("%v, want %v", err, want)
@@ -93,7 +97,7 @@ func TestErrorsAndClose(t *testing.T) {
 }
 
 func TestServerThatShutsDownIsLeft(t *testing.T) {
-	c, rest := open(t, exportFlush, 108)
+	c, rest := open(t, nbdproto.ExportFlush, 108)
 	if err := c.Do(Request{Command: Flush}); !errors.Is(err, ErrBroken) {
 		t.Fatalf("%v is not a reason to reconnect", err)
 	}

@@ -14,36 +14,14 @@ import (
 	"strings"
 	"time"
 	"unicode/utf8"
-)
 
-// The values of doc/proto.md in the NetworkBlockDevice project.
-const (
-	greeting         = "NBDMAGICIHAVEOPT"
-	magicOptionReply = 0x3e889045565a9
-	fixedNewstyle    = 1 << 0
-	exportReadOnly   = 1 << 1
-	exportFlush      = 1 << 2
-	exportZeroes     = 1 << 6
-
-	optAbort    = 2
-	optStartTLS = 5
-	optInfo     = 6
-	optGo       = 7
-
-	repAck            = 1
-	repInfo           = 3
-	repErr            = 1 << 31
-	repErrTLSRequired = repErr + 5
-
-	infoExport      = 0
-	infoDescription = 2
+	"github.com/varve-storage/varve/internal/nbdproto"
 )
 
 const (
 	handshakeTimeout = 30 * time.Second
 	// partingTimeout bounds the attempt to end a connection cleanly.
 	partingTimeout = time.Second
-	maxNameBytes   = 4096
 	maxReplyBytes  = 8 << 10
 	maxReplies     = 16
 )
@@ -59,14 +37,14 @@ type Export struct {
 	ReadOnly    bool
 	Description string
 	// Positions are those of a Varve volume, oldest first. Other exports have none.
-	Positions []Position
+	Positions []nbdproto.Position
 }
 
 // Open takes a new connection to the transmission phase, over TLS unless secure is nil.
 // It closes the connection if it fails.
 func Open(ctx context.Context, socket net.Conn, name string, secure *tls.Config) (*Conn, error) {
 	h := handshake{conn: socket}
-	if err := h.run(ctx, optGo, name, secure); err != nil {
+	if err := h.run(ctx, nbdproto.OptGo, name, secure); err != nil {
 		h.abort(socket)
 		return nil, err
 	}
@@ -76,7 +54,7 @@ func Open(ctx context.Context, socket net.Conn, name string, secure *tls.Config)
 // Describe is Open for a connection that only asks, and is then closed.
 func Describe(ctx context.Context, socket net.Conn, name string, secure *tls.Config) (Export, error) {
 	h := handshake{conn: socket}
-	err := h.run(ctx, optInfo, name, secure)
+	err := h.run(ctx, nbdproto.OptInfo, name, secure)
 	h.abort(socket)
 	return h.export, err
 }
@@ -92,8 +70,8 @@ type handshake struct {
 func (h *handshake) abort(socket net.Conn) {
 	defer limitParting(socket)()
 	if h.idle {
-		_ = h.option(optAbort, nil) // a server need not answer
-		_ = h.conn.Close()          // which shuts TLS down
+		_ = h.option(nbdproto.OptAbort, nil) // a server need not answer
+		_ = h.conn.Close()                   // which shuts TLS down
 	}
 }
 
@@ -117,28 +95,28 @@ func (h *handshake) run(ctx context.Context, option uint32, name string, secure 
 			err = fmt.Errorf("NBD handshake: %w", context.Cause(ctx))
 		}
 	}()
-	hello := make([]byte, len(greeting)+2)
+	hello := make([]byte, 18)
 	if _, err := io.ReadFull(h.conn, hello); err != nil {
 		return fmt.Errorf("NBD handshake: %w", err)
 	}
-	if string(hello[:len(greeting)]) != greeting || be.Uint16(hello[len(greeting):])&fixedNewstyle == 0 {
+	if be.Uint64(hello) != nbdproto.MagicGreeting || be.Uint64(hello[8:]) != nbdproto.MagicOption || be.Uint16(hello[16:])&nbdproto.HandshakeFixedNewstyle == 0 {
 		return errors.New("it does not answer as an NBD server does")
 	}
-	if _, err := h.conn.Write(be.AppendUint32(nil, fixedNewstyle)); err != nil {
+	if _, err := h.conn.Write(be.AppendUint32(nil, nbdproto.HandshakeFixedNewstyle)); err != nil {
 		return err
 	}
-	if h.idle = true; len(name) > maxNameBytes || !utf8.ValidString(name) || strings.Contains(name, "\x00") {
+	if h.idle = true; len(name) > nbdproto.MaxStringBytes || !utf8.ValidString(name) || strings.Contains(name, "\x00") {
 		return fmt.Errorf("%.80q cannot be the name of an NBD export", name)
 	}
 	if secure != nil {
-		if err := h.option(optStartTLS, nil); err != nil {
+		if err := h.option(nbdproto.OptStartTLS, nil); err != nil {
 			return fmt.Errorf("start TLS: %w", err)
 		}
 		h.conn = tls.Client(h.conn, secure)
 	}
 	h.export.SizeBytes = -1
 	request := append(be.AppendUint32(nil, uint32(len(name))), name...)
-	err = h.option(option, be.AppendUint16(be.AppendUint16(be.AppendUint16(request, 2), infoDescription), infoPositions))
+	err = h.option(option, be.AppendUint16(be.AppendUint16(be.AppendUint16(request, 2), nbdproto.InfoDescription), nbdproto.InfoPositions))
 	if err == nil && h.export.SizeBytes < 0 {
 		h.idle, err = false, errors.New("the NBD server gave no size")
 	}
@@ -148,7 +126,7 @@ func (h *handshake) run(ctx context.Context, option uint32, name string, secure 
 // option sends an option and reads its replies.
 func (h *handshake) option(option uint32, data []byte) error {
 	h.idle = false
-	request := be.AppendUint32(be.AppendUint32([]byte("IHAVEOPT"), option), uint32(len(data)))
+	request := be.AppendUint32(be.AppendUint32(be.AppendUint64(nil, nbdproto.MagicOption), option), uint32(len(data)))
 	if _, err := h.conn.Write(append(request, data...)); err != nil {
 		return err
 	}
@@ -160,32 +138,32 @@ func (h *handshake) option(option uint32, data []byte) error {
 		if err := binary.Read(h.conn, be, &header); err != nil {
 			return fmt.Errorf("NBD handshake: %w", err)
 		}
-		if header.Magic != magicOptionReply || header.Option != option || header.Length > maxReplyBytes {
+		if header.Magic != nbdproto.MagicOptionReply || header.Option != option || header.Length > maxReplyBytes {
 			break
 		}
 		p := make([]byte, header.Length)
 		if _, err := io.ReadFull(h.conn, p); err != nil {
 			return fmt.Errorf("NBD handshake: %w", err)
 		}
-		h.idle = header.Kind == repAck || header.Kind >= repErr
+		h.idle = header.Kind == nbdproto.RepAck || header.Kind >= nbdproto.RepErr
 		switch {
-		case header.Kind == repAck:
+		case header.Kind == nbdproto.RepAck:
 			return nil
-		case header.Kind == repErrTLSRequired:
+		case header.Kind == nbdproto.RepErrTLSRequired:
 			return ErrNeedsTLS
-		case header.Kind >= repErr && len(p) == 0:
-			return fmt.Errorf("refused with NBD error %d", header.Kind-repErr)
-		case header.Kind >= repErr:
+		case header.Kind >= nbdproto.RepErr && len(p) == 0:
+			return fmt.Errorf("refused with NBD error %d", header.Kind-nbdproto.RepErr)
+		case header.Kind >= nbdproto.RepErr:
 			return fmt.Errorf("refused: %s", strings.ToValidUTF8(string(p), ""))
-		case header.Kind != repInfo || len(p) < 2:
-		case be.Uint16(p) == infoExport && len(p) == 12:
+		case header.Kind != nbdproto.RepInfo || len(p) < 2:
+		case be.Uint16(p) == nbdproto.InfoExport && len(p) == 12:
 			h.flags = be.Uint16(p[10:])
-			h.export.SizeBytes, h.export.ReadOnly = int64(be.Uint64(p[2:])), h.flags&exportReadOnly != 0
-		case be.Uint16(p) == infoDescription:
+			h.export.SizeBytes, h.export.ReadOnly = int64(be.Uint64(p[2:])), h.flags&nbdproto.ExportReadOnly != 0
+		case be.Uint16(p) == nbdproto.InfoDescription:
 			h.export.Description = string(p[2:])
-		case be.Uint16(p) == infoPositions && len(p)%positionBytes == 2:
-			for position := range slices.Chunk(p[2:], positionBytes) {
-				h.export.Positions = append(h.export.Positions, parsePosition(position))
+		case be.Uint16(p) == nbdproto.InfoPositions && len(p)%nbdproto.PositionBytes == 2:
+			for position := range slices.Chunk(p[2:], nbdproto.PositionBytes) {
+				h.export.Positions = append(h.export.Positions, nbdproto.ParsePosition(position))
 			}
 		}
 	}

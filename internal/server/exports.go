@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/varve-storage/varve/internal/nbdproto"
 	"github.com/varve-storage/varve/internal/users"
 	"github.com/varve-storage/varve/nbd"
 	"github.com/varve-storage/varve/volume"
@@ -33,20 +34,20 @@ func (e exports) id(commonName string) (string, error) {
 	return commonName, err
 }
 
-func (e exports) List(user string) ([]string, error) {
-	id, err := e.id(user)
+func (e exports) List(client nbd.Client) ([]string, error) {
+	id, err := e.id(client.User)
 	if err != nil {
 		return nil, err
 	}
 	return e.catalog.Names(id)
 }
 
-func (e exports) Open(name, client, user string) (nbd.Device, error) {
-	id, err := e.id(user)
+func (e exports) Open(name string, client nbd.Client) (nbd.Device, error) {
+	id, err := e.id(client.User)
 	if err != nil {
 		return nil, err
 	}
-	v, err := e.catalog.AttachAs(name, client, id)
+	v, err := e.catalog.AttachAs(name, client.Description, id)
 	if err != nil {
 		return nil, err
 	}
@@ -68,11 +69,24 @@ func (e exports) dropDeletedUsers(ctx context.Context) {
 	}
 }
 
+// device adapts the two methods of a volume whose results are types of package volume.
 type device struct{ *volume.Volume }
 
-func (d device) Positions() (positions []nbd.Position) {
+// The NBD server would silently do without an optional method whose signature had changed.
+var _ interface {
+	nbd.Trimmer
+	nbd.Prefetcher
+	nbd.Extents
+	nbd.ChangeTracker
+	nbd.NonBlocking
+	nbd.Revocable
+	nbdproto.Versioned
+	nbdproto.Sparse
+} = device{}
+
+func (d device) Positions() (positions []nbdproto.Position) {
 	for _, p := range d.Volume.Positions() {
-		positions = append(positions, nbd.Position(p))
+		positions = append(positions, nbdproto.Position(p))
 	}
 	return positions
 }

@@ -171,9 +171,7 @@ func (s *server) serve(ctx context.Context) (err error) {
 	quotas := &quota.Keeper{User: registry.Find, Volumes: s.catalog.List, ObjectBytes: s.buckets.LiveBytesOf, RefreshUsage: s.catalog.RefreshUsage}
 	go quotas.Watch(ctx, s.catalog, s.Logger)
 	disks := exports{s.catalog, registry}
-	nbdServer := nbd.NewServer(disks, s.Logger)
-	nbdServer.LimitPayloads(s.BufferBytes)
-	nbdServer.UseTLS(s.configs.nbd)
+	nbdServer := nbd.NewServer(disks, nbd.Options{Logger: s.Logger, TLS: s.configs.nbd, PayloadBytes: s.BufferBytes})
 	go disks.dropDeletedUsers(ctx)
 	go registry.Scrub(ctx, s.ScrubInterval)
 	config := admin.Config{
