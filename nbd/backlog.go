@@ -13,7 +13,7 @@ const (
 	maxBacklogFiles = 16
 )
 
-// backlog is input that was read ahead of its turn. It is written, and then read once.
+// backlog is input that proveAlive has read ahead. It is written, and then read once.
 // It is kept in the server's shared memory, and in a temporary file when it is long or
 // that memory is taken: to wait for memory could be to wait for a stalled client.
 // A nil backlog is empty.

@@ -39,13 +39,13 @@ func (c *conn) acquire(limit *semaphore.Weighted, n int64) error {
 		c.fallBehind(briefQuietTime)
 		waiting, interrupt := context.WithCancel(c.alive)
 		c.blocked.Store(&interrupt)
-		c.flush() // replies must not wait with us
+		c.sendReplies() // replies must not wait with us
 		err := limit.Acquire(waiting, n)
 		c.blocked.Store(nil)
 		if interrupt(); err == nil || c.alive.Err() != nil {
 			return err
 		}
-		if err := c.prove(replacedQuietTime); err != nil {
+		if err := c.proveAlive(replacedQuietTime); err != nil {
 			return err
 		}
 	}
@@ -55,7 +55,7 @@ func (c *conn) acquire(limit *semaphore.Weighted, n int64) error {
 // tryShare takes n bytes of the server's budget, if it has them.
 func (c *conn) tryShare(n int64) bool {
 	if !c.server.budget.TryAcquire(n) {
-		c.server.lastCrowded.Store(int64(now()))
+		c.server.lastShortage.Store(int64(now()))
 		return false
 	}
 	c.sharedHeld.Add(n)
@@ -67,13 +67,14 @@ func (c *conn) unshare(n int64) {
 	c.server.budget.Release(n)
 }
 
-// borrow waits for the budget for a payload.
-func (c *conn) borrow(length int) (*buffer, error) {
+// getBuffer returns a buffer for a payload, and waits if the connection has too much in flight. It
+// fails with errNoSharedMemory if only other connections could free enough.
+func (c *conn) getBuffer(length int) (*buffer, error) {
 	class := max(bits.Len(uint(length-1)), minBufferBits)
 	cost := int64(1) << class
 	shared := !c.ownBytes.TryAcquire(cost)
 	if shared {
-		c.flush() // so that the client can work on its replies meanwhile
+		c.sendReplies() // so that the client can work on its replies meanwhile
 		if err := c.acquire(c.sharedBytes, cost); err != nil {
 			return nil, err
 		}
@@ -83,7 +84,7 @@ func (c *conn) borrow(length int) (*buffer, error) {
 		case cost <= ownBytes: // others may be sitting on theirs
 			shared, err = false, c.acquire(c.ownBytes, cost)
 		default:
-			err = errCrowded
+			err = errNoSharedMemory
 		}
 		if !shared || err != nil {
 			c.sharedBytes.Release(cost)
@@ -102,7 +103,7 @@ func (c *conn) borrow(length int) (*buffer, error) {
 
 func (b *buffer) payload() []byte { return b.bytes[headerRoom:] }
 
-func (c *conn) giveBack(b *buffer) {
+func (c *conn) putBuffer(b *buffer) {
 	if b == nil {
 		return
 	}

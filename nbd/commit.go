@@ -8,15 +8,17 @@ import (
 const (
 	// A client that has sent singleRequests one at a time is waiting for each reply.
 	singleRequests = 8
-	// reliefTime bounds how long a commit keeps a connection's requests from being read.
-	reliefTime = 2 * time.Millisecond
+	// maxInlineCommit is how long a commit may occupy the goroutine that reads requests. After that, a
+	// new goroutine takes over the reading.
+	maxInlineCommit = 2 * time.Millisecond
 )
 
-// errRelieved tells a goroutine that another reads the connection now.
-var errRelieved = errors.New("relieved")
+// errReaderReplaced tells a goroutine that another has taken over reading the connection.
+var errReaderReplaced = errors.New("another goroutine reads the connection")
 
-// commit serves a flush, or the rest of a write with FUA. For a client that only waits
-// it does so on the spot, as a hand-off and the wake-ups take longer than a sync.
+// commit serves a flush, or the commit of a write with FUA. If the client waits for each reply
+// before it sends more, the commit runs on this goroutine, because handing it to a worker and
+// waking that takes longer than a sync.
 func (c *conn) commit(r *request) error {
 	if c.single < singleRequests || c.next < len(c.input) || len(c.output) > 0 {
 		return c.handOff(*r, nil, true)
@@ -29,11 +31,11 @@ func (c *conn) commit(r *request) error {
 	c.working.Add(1)
 	defer c.finishWork(now())
 	c.single = 0 // unless it turns out to be quick
-	relief := time.AfterFunc(reliefTime, c.readOn)
+	takeover := time.AfterFunc(maxInlineCommit, c.readOn)
 	reply := c.appendStatus(make([]byte, 0, headerRoom), r, c.device.Commit())
-	relieved := !relief.Stop()
-	if c.send(reply); relieved {
-		return errRelieved
+	replaced := !takeover.Stop()
+	if c.send(reply); replaced {
+		return errReaderReplaced
 	}
 	c.single = singleRequests
 	return nil

@@ -33,14 +33,15 @@ type conn struct {
 	leaving    atomic.Bool           // the client has asked to disconnect
 	lastActive atomic.Int64          // when a request last came or a worker ended; 0 for never
 	lastWork   atomic.Int64          // how long the last worker to end took
-	// blocked is set while the goroutine that reads requests waits for a limit, and interrupts that.
+	// blocked is set while the goroutine that reads requests waits for one of the connection's limits.
+	// Calling it interrupts that wait.
 	blocked atomic.Pointer[context.CancelFunc]
 
 	// Set by the handshake.
 	export     string
 	device     *device
-	order      *order   // nil if the device is read-only
-	standing   standing // guarded by order.mu
+	order      *order     // nil if the device is read-only
+	orderState orderState // guarded by order.mu
 	structured bool
 	positions  bool // replies to flushes carry one
 	selection  selection

@@ -15,43 +15,46 @@ import (
 // that has several. So there are two rules, which cost nothing unless ranges overlap.
 //
 //   - A change waits for the overlapping changes of other connections that began before it.
-//   - A change is contested if it overlaps what a newer connection has changed. It begins
-//     only once its connection has proved to be alive, which is conn.prove.
+//   - A change that overlaps what a newer connection has changed is in conflict. It begins
+//     only once its connection has proved to be alive, which is conn.proveAlive.
 //
 // Each writable export has one order.
 type order struct {
-	mu      sync.Mutex // guards the rest, and the standing of each member
+	mu      sync.Mutex // guards the rest, and the orderState of each member
 	members []*conn
 	joined  uint64   // how many have ever been members
 	running []change // in the order in which they began
 	begun   uint64   // how many have ever run
 }
 
-// standing is a connection's place in its export's order.
-type standing struct {
+// orderState is what an order knows of one of its connections.
+type orderState struct {
 	number uint64 // 1 for the first to join
-	// A client with several connections opens them all first, so a member that joins after the
-	// connection has sent requests may be its replacement. This is the number of the first such, or 0.
+	// replacedFrom is the number of the first member that joined after this connection had sent
+	// requests, or 0. A client with several connections opens them all before it uses any, so
+	// that member and all later ones may be the client's replacement for this connection.
 	replacedFrom uint64
-	// The connection's rivals are the members whose number is above rivalsAbove: it has not
-	// proved to be alive since they joined. While it is behind, all members are.
-	rivalsAbove uint64
-	behind      time.Duration // the pause that its falling behind calls for, or 0
-	contested   spans         // what its rivals have changed
-	pause       time.Duration // the longest that those rivals call for
+	// provedUpTo is the number of the newest member at the time when this connection was last
+	// known to be alive. The changes of newer members count as conflicts.
+	provedUpTo uint64
+	// behind is 0 unless the connection has fallen behind. Then the changes of all other members
+	// count as conflicts, and this is the pause that they call for.
+	behind      time.Duration
+	conflicts   spans         // the ranges that it may not change without a proof
+	pause       time.Duration // how long the client must be quiet for that proof
 	proved      time.Duration // when it last began a proof, on the clock of now
-	doubtedUpTo uint64        // the members up to this number have had its end looked for
+	checkedUpTo uint64        // checkStale has interrupted it on behalf of the members up to this number
 }
 
-func (s *standing) replacedBy(number uint64) bool {
+func (s *orderState) replacedBy(number uint64) bool {
 	return s.replacedFrom != 0 && number >= s.replacedFrom
 }
 
-// pauseFor returns the pause that proves the connection alive once that member has contested
-// one of its changes, or 0 if the member is no rival.
-func (s *standing) pauseFor(number uint64) time.Duration {
+// pauseFor returns how long the client must be quiet to prove that it is alive, if one of its
+// changes overlaps a change by that member. It returns 0 if no proof is needed.
+func (s *orderState) pauseFor(number uint64) time.Duration {
 	switch {
-	case number <= s.rivalsAbove:
+	case number <= s.provedUpTo:
 		return s.behind
 	case s.replacedBy(number):
 		return replacedQuietTime
@@ -77,11 +80,11 @@ func (o *order) join(c *conn) {
 	defer o.mu.Unlock()
 	o.joined++
 	for _, m := range o.members {
-		if m.standing.replacedFrom == 0 && m.lastActive.Load() != 0 {
-			m.standing.replacedFrom = o.joined
+		if m.orderState.replacedFrom == 0 && m.lastActive.Load() != 0 {
+			m.orderState.replacedFrom = o.joined
 		}
 	}
-	c.standing = standing{number: o.joined, rivalsAbove: o.joined}
+	c.orderState = orderState{number: o.joined, provedUpTo: o.joined}
 	o.members = append(o.members, c)
 }
 
@@ -93,15 +96,16 @@ func (o *order) leave(c *conn) bool {
 	return len(o.members) == 0
 }
 
-// fallBehind is called when the server stops hearing from c, or stops listening to it. The
-// client may give it up unseen and go on with a connection that it already has, as Linux
-// does after a time-out, so every other member becomes a rival, which calls for that pause.
+// fallBehind is called when the server stops hearing from c, or stops reading from it. The client
+// may then abandon c without the server noticing, and carry on with a connection that it already
+// has, as Linux does after a time-out. So the changes of older members count as conflicts too, and
+// a proof needs at least that pause.
 func (c *conn) fallBehind(pause time.Duration) {
 	if o := c.order; o != nil {
 		o.mu.Lock()
 		defer o.mu.Unlock()
-		if c.standing.proved == 0 || now()-c.standing.proved > provedTime {
-			c.standing.behind = max(c.standing.behind, pause)
+		if c.orderState.proved == 0 || now()-c.orderState.proved > provedTime {
+			c.orderState.behind = max(c.orderState.behind, pause)
 		}
 	}
 }
@@ -110,7 +114,7 @@ func (c *conn) fallBehind(pause time.Duration) {
 func (c *conn) tryWrite(p []byte, off int64) bool {
 	o, s := c.order, span{off, off + int64(len(p))}
 	o.mu.Lock()
-	if c.standing.contested.overlaps(s) || o.obstacle(c, s, o.begun+1) != nil {
+	if c.orderState.conflicts.overlaps(s) || o.blocker(c, s, o.begun+1) != nil {
 		o.mu.Unlock()
 		return false
 	}
@@ -125,18 +129,19 @@ func (c *conn) tryWrite(p []byte, off int64) bool {
 // may wait for the change from then on, so the caller must not wait for its client until
 // it is applied.
 func (c *conn) begin(s span) (id uint64, err error) {
-	o, standing := c.order, &c.standing
+	o, state := c.order, &c.orderState
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	// A proof does not cover a member that joins during it. That can call for a second, but
 	// no more, or a series of short connections would hold a living client up for ever.
-	for proofs := 0; proofs < 2 && standing.contested.overlaps(s); proofs++ {
-		// A client is likelier to have given up on a server that is slow, and minds the pause less.
-		pause := max(standing.pause, min(time.Duration(c.lastWork.Load()), quietTime))
-		standing.rivalsAbove, standing.behind, standing.contested, standing.pause = o.joined, 0, nil, 0
-		standing.proved = now()
+	for proofs := 0; proofs < 2 && state.conflicts.overlaps(s); proofs++ {
+		// A client is likelier to have given up on a slow server, so the pause grows with the time that
+		// the last request took. Such a client also notices the pause less.
+		pause := max(state.pause, min(time.Duration(c.lastWork.Load()), quietTime))
+		state.provedUpTo, state.behind, state.conflicts, state.pause = o.joined, 0, nil, 0
+		state.proved = now()
 		o.mu.Unlock()
-		err = c.prove(pause)
+		err = c.proveAlive(pause)
 		if o.mu.Lock(); err != nil {
 			return 0, err
 		}
@@ -144,14 +149,14 @@ func (c *conn) begin(s span) (id uint64, err error) {
 	return o.add(c, s), nil
 }
 
-// apply calls do when it is the turn of a change that has begun, unless the connection
-// ends first. Either way the change is over when it returns.
+// apply calls do once the earlier changes that overlap this one have finished, unless the
+// connection ends first. Either way the change is over when it returns.
 func (c *conn) apply(id uint64, s span, do func() error) error {
 	o := c.order
 	defer o.finish(id)
 	for c.alive.Err() == nil {
 		o.mu.Lock()
-		earlier := o.obstacle(c, s, id)
+		earlier := o.blocker(c, s, id)
 		if earlier == nil {
 			o.mu.Unlock()
 			return do()
@@ -164,24 +169,26 @@ func (c *conn) apply(id uint64, s span, do func() error) error {
 		select {
 		case <-done:
 		case <-c.alive.Done():
-		case <-time.After(c.server.patience):
-			o.doubt(other, c)
+		case <-time.After(c.server.staleTimeout):
+			o.checkStale(other, c)
 		}
 	}
 	return c.alive.Err()
 }
 
-// doubt is called when old has long held up a change of c. If c may be its replacement, old is
-// cut off if it has ended. Its end cannot be seen behind a full queue, so it is then looked for.
-func (o *order) doubt(old, c *conn) {
+// checkStale is called when a change of old has held up a change of c for a long time. It acts
+// only if c may be the replacement of old. If the client of old has asked to disconnect, old is
+// cut off. If old has stopped reading because its queue is full, its end could not be seen, so it
+// is interrupted and must prove that it is alive.
+func (o *order) checkStale(old, c *conn) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	switch interrupt := old.blocked.Load(); {
-	case !old.standing.replacedBy(c.standing.number):
+	case !old.orderState.replacedBy(c.orderState.number):
 	case old.leaving.Load():
 		old.fail(errInTheWay)
-	case interrupt != nil && c.standing.number > old.standing.doubtedUpTo:
-		old.standing.doubtedUpTo = o.joined
+	case interrupt != nil && c.orderState.number > old.orderState.checkedUpTo:
+		old.orderState.checkedUpTo = o.joined
 		(*interrupt)()
 	}
 }
@@ -189,9 +196,9 @@ func (o *order) doubt(old, c *conn) {
 // add returns the ID of a new running change. The caller holds mu.
 func (o *order) add(c *conn, s span) uint64 {
 	for _, m := range o.members {
-		if pause := m.standing.pauseFor(c.standing.number); m != c && pause > 0 {
-			m.standing.contested.add(s)
-			m.standing.pause = max(m.standing.pause, pause)
+		if pause := m.orderState.pauseFor(c.orderState.number); m != c && pause > 0 {
+			m.orderState.conflicts.add(s)
+			m.orderState.pause = max(m.orderState.pause, pause)
 		}
 	}
 	o.begun++
@@ -199,8 +206,8 @@ func (o *order) add(c *conn, s span) uint64 {
 	return o.begun
 }
 
-// obstacle returns the last change that c's change id must wait for, or nil. The caller holds mu.
-func (o *order) obstacle(c *conn, s span, id uint64) *change {
+// blocker returns the last change that c's change id must wait for, or nil. The caller holds mu.
+func (o *order) blocker(c *conn, s span, id uint64) *change {
 	for i := len(o.running) - 1; i >= 0; i-- {
 		if other := &o.running[i]; other.id < id && other.conn != c && other.overlaps(s) {
 			return other

@@ -98,7 +98,7 @@ func (f fixture) dialer(network string) func() *nbdtest.Conn {
 	return func() *nbdtest.Conn { return f.dial(false) }
 }
 
-func (f fixture) crowd() {
+func (f fixture) takeSharedMemory() {
 	f.must(f.server.budget.Acquire(f.Context(), maxServerBytes))
 	f.Cleanup(func() { f.server.budget.Release(maxServerBytes) })
 }
@@ -117,7 +117,7 @@ func TestLateChangesOfAnEndedConnectionDoNotLand(t *testing.T) {
 		name, network string
 		change        req
 		tailMebibytes int
-		crowded       bool
+		shortage      bool
 		end           func(*nbdtest.Conn) error
 	}{
 		{name: "close", change: oldWrite, end: closes},
@@ -126,7 +126,7 @@ func TestLateChangesOfAnEndedConnectionDoNotLand(t *testing.T) {
 		{name: "trim", change: req{Command: nbdproto.CmdTrim, Length: testBytes}, end: closes},
 		{name: "zero", change: req{Command: nbdproto.CmdWriteZeroes, Flags: nbdproto.FlagNoHole, Offset: x + 2, Length: 1}, end: closes},
 		{name: "long tail", change: large, tailMebibytes: 40, end: closes},
-		{name: "in pieces", change: large, tailMebibytes: 2, crowded: true, end: closes},
+		{name: "in pieces", change: large, tailMebibytes: 2, shortage: true, end: closes},
 		{name: "half-close", change: oldWrite, end: func(c *nbdtest.Conn) error { return c.Conn.(*net.TCPConn).CloseWrite() }},
 		{name: "reset", change: oldWrite, end: func(c *nbdtest.Conn) error {
 			return errors.Join(c.Conn.(*net.TCPConn).SetLinger(0), c.Close())
@@ -144,8 +144,8 @@ func TestLateChangesOfAnEndedConnectionDoNotLand(t *testing.T) {
 		t.Run(test.name, func(t *testing.T) {
 			t.Parallel()
 			f := start(t, time.Minute)
-			if test.crowded {
-				f.crowd()
+			if test.shortage {
+				f.takeSharedMemory()
 			}
 			dial := f.dialer(test.network)
 			old := dial()
@@ -171,7 +171,7 @@ func TestTheNewerConnectionNeedNotStay(t *testing.T) {
 	f.expect(f.dial(false), "new")
 }
 
-func TestDisconnectFinishesWhatNobodyContests(t *testing.T) {
+func TestDisconnectFinishesWhatHasNoConflict(t *testing.T) {
 	f := start(t, time.Minute)
 	old, c := f.dial(false), f.dial(false)
 	f.do(c, req{Command: nbdproto.CmdWrite, Offset: x + 3, Data: []byte("next to it")})
@@ -180,18 +180,18 @@ func TestDisconnectFinishesWhatNobodyContests(t *testing.T) {
 	f.expect(c, "old")
 }
 
-// A living client's contested write lands, and so does all that was read ahead of it.
+// A living client's conflicting write lands, and so does all that was read ahead of it.
 func TestALivingEarlierConnectionGoesOn(t *testing.T) {
 	for _, test := range []struct {
 		network   string
 		mebibytes int
-		crowded   bool
+		shortage  bool
 	}{{"tcp", 36, false}, {"tls", 3, false}, {"unix", 3, true}} {
 		t.Run(test.network, func(t *testing.T) {
 			t.Parallel()
 			f := start(t, time.Minute)
-			if test.crowded {
-				f.crowd()
+			if test.shortage {
+				f.takeSharedMemory()
 			}
 			dial := f.dialer(test.network)
 			earlier, c := dial(), dial()
@@ -243,8 +243,8 @@ func TestConnectionsOfOneClientTakeTurnsAndProveThemselvesOnce(t *testing.T) {
 	defer f.server.mu.Unlock()
 	for c := range f.server.conns {
 		c.order.mu.Lock()
-		if c.standing.proved > warm {
-			t.Errorf("connection %d went on having to prove itself", c.standing.number)
+		if c.orderState.proved > warm {
+			t.Errorf("connection %d went on having to prove itself", c.orderState.number)
 		}
 		c.order.mu.Unlock()
 	}
@@ -253,7 +253,7 @@ func TestConnectionsOfOneClientTakeTurnsAndProveThemselvesOnce(t *testing.T) {
 func TestABacklogThatCannotBeKeptEndsTheConnection(t *testing.T) {
 	t.Setenv("TMPDIR", filepath.Join(t.TempDir(), "missing"))
 	f := start(t, time.Minute)
-	f.crowd()
+	f.takeSharedMemory()
 	earlier, c := f.dial(false), f.dial(false)
 	f.do(c, newWrite)
 	go func() { _, _ = earlier.Write(append(oldWrite.Encode(), filler(2)...)) }() // until it is closed
@@ -263,7 +263,7 @@ func TestABacklogThatCannotBeKeptEndsTheConnection(t *testing.T) {
 
 func TestBacklogsShareABoundedNumberOfFiles(t *testing.T) {
 	f := start(t, time.Minute, func(s *Server) { s.backlogFiles.TryAcquire(maxBacklogFiles - 1) })
-	f.crowd()
+	f.takeSharedMemory()
 	for range 2 { // so the last file comes back after use
 		earlier, c := f.dial(false), f.dial(false)
 		f.do(c, newWrite)
@@ -319,7 +319,7 @@ func TestChangesBehindAFullQueueDoNotLandOnAnOlderConnectionsWrite(t *testing.T)
 }
 
 func TestAnEndedConnectionThatHoldsUpANewOneIsCutOff(t *testing.T) {
-	f := start(t, time.Minute, func(s *Server) { s.patience = 10 * time.Millisecond })
+	f := start(t, time.Minute, func(s *Server) { s.staleTimeout = 10 * time.Millisecond })
 	old := f.dial(false)
 	release := sync.OnceFunc(f.blockWrite(old, oldWrite))
 	defer release()
@@ -347,7 +347,7 @@ func TestAFullConnectionThatHoldsUpAChangeIsCutOffOnlyIfItHasEnded(t *testing.T)
 	}{{"ended", oldWrite, maxRequests + 1, true}, {"alive", oldWrite, maxRequests + 1, false}, {"alive within a write", large, 3, false}} {
 		t.Run(test.name, func(t *testing.T) {
 			t.Parallel()
-			f := start(t, time.Minute, func(s *Server) { s.patience = 10 * time.Millisecond })
+			f := start(t, time.Minute, func(s *Server) { s.staleTimeout = 10 * time.Millisecond })
 			old, gate := f.dial(false), make(chan struct{})
 			release := sync.OnceFunc(func() { close(gate) })
 			defer release()
@@ -369,7 +369,7 @@ func TestAFullConnectionThatHoldsUpAChangeIsCutOffOnlyIfItHasEnded(t *testing.T)
 				f.expect(c, "new")
 				return
 			}
-			f.await("the server to look for the end", func() bool { return f.standingOf(old).doubtedUpTo > 0 })
+			f.await("the server to look for the end", func() bool { return f.orderStateOf(old).checkedUpTo > 0 })
 			release()
 			f.succeed(old, test.count)
 			f.succeed(c, 1)
@@ -379,25 +379,25 @@ func TestAFullConnectionThatHoldsUpAChangeIsCutOffOnlyIfItHasEnded(t *testing.T)
 
 func isBlocked(c *conn) bool { return c.blocked.Load() != nil }
 
-func (f fixture) standingOf(client net.Conn) (s standing) {
+func (f fixture) orderStateOf(client net.Conn) (s orderState) {
 	f.awaitConn("the connection", func(c *conn) bool {
 		if c.client != client.LocalAddr().String() {
 			return false
 		}
 		c.order.mu.Lock()
 		defer c.order.mu.Unlock()
-		s = c.standing
+		s = c.orderState
 		return true
 	})
 	return s
 }
 
-func TestThePauseIsNoLongerThanTheDoubtCallsFor(t *testing.T) {
+func TestThePauseIsNoLongerThanNeeded(t *testing.T) {
 	f := start(t, time.Minute)
 	first, second := f.dial(false), f.dial(false)
 	expect := func(c net.Conn, when string, want time.Duration) {
 		t.Helper()
-		if got := f.standingOf(c).pause; got != want {
+		if got := f.orderStateOf(c).pause; got != want {
 			t.Errorf("%s the pause is %v, want %v", when, got, want)
 		}
 	}

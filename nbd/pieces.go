@@ -6,15 +6,16 @@ import (
 	"github.com/varve-storage/varve/internal/nbdproto"
 )
 
-// errCrowded means that other connections hold the memory that a large request needs.
-// They may have stalled, so it is served in pieces that fit the connection's own.
-var errCrowded = errors.New("the shared buffers are taken")
+// errNoSharedMemory means that other connections hold the memory that a large request needs. They
+// may have stalled, so the request does not wait for them. It is served in pieces that fit in the
+// memory that the connection has to itself.
+var errNoSharedMemory = errors.New("the shared buffers are taken")
 
 // inPieces calls do with a buffer for each piece of a request, until it fails.
 func (c *conn) inPieces(r *request, do func(p []byte, off int64) error) error {
 	c.fallBehind(briefQuietTime) // no request is read meanwhile
-	b, err := c.borrow(ownBytes)
-	defer c.giveBack(b)
+	b, err := c.getBuffer(ownBytes)
+	defer c.putBuffer(b)
 	for off, end := r.offset, r.length+r.offset; off != end && err == nil; {
 		// Pieces end on a block boundary, so that no block is written in two parts.
 		n := min(end-off, ownBytes-off&(preferredBlockBytes-1))
@@ -44,9 +45,10 @@ func (c *conn) writeInPieces(r *request) error {
 	return err
 }
 
-// readInPieces promises data before it has all of it. If a piece then fails, a structured
-// reply is padded and ends with the error. A simple one cannot, so its range is read
-// twice, and if only the second reading fails, the connection ends.
+// readInPieces has to send the reply's header before it knows whether every piece can be read. If
+// a piece then fails, a structured reply is padded with zeros and ends with the error. A simple
+// reply cannot report an error late, so its range is read once as a check and again to be sent. If
+// only the second read fails, the connection ends.
 func (c *conn) readInPieces(r *request) error {
 	header := c.appendReadHeader(nil, r)
 	if c.structured {
@@ -58,7 +60,7 @@ func (c *conn) readInPieces(r *request) error {
 		c.counters.observe(r, false)
 	}
 	var failure error
-	locked := false // only once the buffer is had, which may wait for other replies to go
+	locked := false // sendMu is taken after the buffer, since the wait for that needs other replies to be sent
 	defer func() {
 		if locked {
 			c.sendMu.Unlock()

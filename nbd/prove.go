@@ -15,13 +15,14 @@ import (
 )
 
 const (
-	// A client is waiting for its replies once it has sent nothing for quietTime, or for
-	// replacedQuietTime if there is reason to think that it has reconnected. If all that
-	// is against it is a full queue, which is usual for a busy client, briefQuietTime will do.
+	// A client that has sent nothing for quietTime is taken to be waiting for its replies. If there is
+	// reason to think that it has reconnected, it must be quiet for replacedQuietTime. If the only
+	// reason for the proof is a full queue, which is usual for a busy client, briefQuietTime is
+	// enough.
 	briefQuietTime    = 10 * time.Millisecond
 	quietTime         = 250 * time.Millisecond
 	replacedQuietTime = time.Second
-	// So is one whose shorter pauses between requests add up to maxPauses of those.
+	// A client is alive, too, if its shorter pauses add up to maxPauses times that long.
 	maxPauses = 10
 	// maxBacklogBytes is more than the sockets and proxies on a path hold, so a client
 	// that sends as much is alive.
@@ -30,17 +31,17 @@ const (
 
 var errSuperseded = errors.New("its client has left it, and its changes conflict with those of another connection")
 
-// prove returns nil if the connection's client is still there. NBD has no way to ask, so it
-// reads ahead and serves nothing. What a client has left behind runs into the end of the
+// proveAlive returns nil if the connection's client is still there. NBD has no way to ask, so
+// it reads ahead and serves nothing. What a client has left behind runs into the end of the
 // stream or a disconnect request, while a living client stops and waits for its replies.
 // What was read is served afterwards. If the proof fails, so does the connection.
-func (c *conn) prove(quiet time.Duration) (err error) {
+func (c *conn) proveAlive(quiet time.Duration) (err error) {
 	defer func() {
 		if err != nil {
 			c.fail(err)
 		}
 	}()
-	if c.flush(); c.socket.hungUp() {
+	if c.sendReplies(); c.socket.hungUp() {
 		return errSuperseded
 	} else if c.server.noProxies && c.socket.local {
 		return nil

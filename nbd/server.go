@@ -21,11 +21,11 @@ const (
 	maxConnections = 2048
 	// defaultStallTimeout bounds a handshake.
 	defaultStallTimeout = 30 * time.Second
-	// defaultPatience is how long a connection that may have ended can hold up a newer one.
-	defaultPatience = defaultStallTimeout / 2
-	// defaultHoardTimeout is how long a stalled client keeps shared memory that others need.
-	defaultHoardTimeout = 10 * time.Minute
-	acceptPause         = 100 * time.Millisecond
+	// defaultStaleTimeout is how long a connection that may have ended can hold up a newer one.
+	defaultStaleTimeout = defaultStallTimeout / 2
+	// defaultMemoryHoldTimeout is how long a stalled client may keep shared memory that others need.
+	defaultMemoryHoldTimeout = 10 * time.Minute
+	acceptPause              = 100 * time.Millisecond
 )
 
 // Options adjusts a server. The zero value is ready to use.
@@ -45,20 +45,20 @@ type Options struct {
 
 // Server serves exports on any number of listeners.
 type Server struct {
-	exports       Exports
-	logger        *slog.Logger
-	tls           *tls.Config // nil without TLS
-	stallTimeout  time.Duration
-	patience      time.Duration
-	hoardTimeout  time.Duration
-	noProxies     bool
-	checkInterval time.Duration       // how often each client is looked at
-	budget        *semaphore.Weighted // payload bytes in flight
-	backlogFiles  *semaphore.Weighted // temporary files in use
-	lastCrowded   atomic.Int64        // when budget last fell short
-	stopping      context.Context
-	stop          context.CancelFunc
-	running       sync.WaitGroup
+	exports           Exports
+	logger            *slog.Logger
+	tls               *tls.Config // nil without TLS
+	stallTimeout      time.Duration
+	staleTimeout      time.Duration
+	memoryHoldTimeout time.Duration
+	noProxies         bool
+	checkInterval     time.Duration       // how often each client is looked at
+	budget            *semaphore.Weighted // payload bytes in flight
+	backlogFiles      *semaphore.Weighted // temporary files in use
+	lastShortage      atomic.Int64        // when a request last found budget used up
+	stopping          context.Context
+	stop              context.CancelFunc
+	running           sync.WaitGroup
 
 	mu     sync.Mutex        // guards the rest
 	conns  map[*conn]string  // the export of each; "" during the handshake
@@ -74,9 +74,9 @@ func NewServer(exports Exports, opts Options) *Server {
 		budget:       semaphore.NewWeighted(min(cmp.Or(opts.PayloadBytes, maxServerBytes), maxServerBytes)),
 		backlogFiles: semaphore.NewWeighted(maxBacklogFiles),
 		conns:        map[*conn]string{}, orders: map[string]*order{},
-		patience: defaultPatience, hoardTimeout: defaultHoardTimeout, checkInterval: tcpwatch.Interval,
+		staleTimeout: defaultStaleTimeout, memoryHoldTimeout: defaultMemoryHoldTimeout, checkInterval: tcpwatch.Interval,
 	}
-	s.lastCrowded.Store(int64(-defaultHoardTimeout))
+	s.lastShortage.Store(int64(-defaultMemoryHoldTimeout))
 	s.stopping, s.stop = context.WithCancel(context.Background())
 	return s
 }
@@ -130,9 +130,10 @@ func (s *Server) admit(accepted net.Conn) error {
 	return nil
 }
 
-// join makes c one of an export's connections. First it waits for those whose client is known
-// to have left, so that c starts with their last writes in place. One that takes too long is
-// cut off, and the order keeps c behind what it has in the device.
+// join makes c one of an export's connections. First it waits for the connections whose client is
+// known to have left, so that c starts with their last writes in place. One that takes too long is
+// cut off; if a change of it is still running in the device, the export's order makes the
+// overlapping changes of c wait for that.
 func (s *Server) join(c *conn, export string, writable bool) {
 	var gone []*conn
 	s.mu.Lock()
@@ -142,12 +143,12 @@ func (s *Server) join(c *conn, export string, writable bool) {
 		}
 	}
 	s.mu.Unlock()
-	patience, cancel := context.WithTimeout(s.stopping, s.patience)
+	wait, cancel := context.WithTimeout(s.stopping, s.staleTimeout)
 	defer cancel()
 	for _, other := range gone {
 		select {
 		case <-other.done:
-		case <-patience.Done():
+		case <-wait.Done():
 			other.fail(errInTheWay)
 		}
 	}
@@ -169,7 +170,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	s.mu.Lock()
 	s.stop()
 	for c, export := range s.conns {
-		if export == "" { // the others retire by themselves
+		if export == "" { // the supervisor of each other connection ends it
 			c.fail(context.Canceled)
 		}
 	}

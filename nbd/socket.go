@@ -18,7 +18,7 @@ import (
 
 // spinTime is how long a busy connection keeps trying to read before it sleeps.
 // Being woken costs more than a cached request does, and makes the kernel run the
-// server and a local client on one processor, in turns.
+// server and a local client alternately on one processor.
 const spinTime = 50 * time.Microsecond
 
 // progressTime is how often a waiting writer tries again. The kernel wakes it only when

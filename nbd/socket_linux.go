@@ -16,17 +16,17 @@ func localPeer(fd int) string {
 	return "a local process"
 }
 
-// backlogBytes of small replies keep a client busy for longer than a nap takes.
-const backlogBytes = 40 << 10
+// unreadReplyBytes of small replies keep a client busy for longer than the shortest sleep takes.
+const unreadReplyBytes = 40 << 10
 
-// napIfAhead sleeps as briefly as the kernel can, about 50 µs, if a local client
-// has many replies still to take. Its requests then gather, and taking their
-// replies in one batch costs it less than taking them one by one.
-func (s *socket) napIfAhead() {
+// sleepToBatch is called when requests trickle in. If a local client still has many replies to
+// read, it sleeps as briefly as the kernel can, about 50 µs. More requests arrive meanwhile, so
+// the server answers several with one system call, and the client reads them with one.
+func (s *socket) sleepToBatch() {
 	if !s.local {
 		return
 	}
-	if unread, err := unix.IoctlGetInt(s.fd, unix.SIOCOUTQ); err == nil && unread > backlogBytes {
-		_ = unix.Nanosleep(&unix.Timespec{Nsec: 1000}, nil) // a shorter nap does no harm
+	if unread, err := unix.IoctlGetInt(s.fd, unix.SIOCOUTQ); err == nil && unread > unreadReplyBytes {
+		_ = unix.Nanosleep(&unix.Timespec{Nsec: 1000}, nil) // a shorter sleep does no harm
 	}
 }

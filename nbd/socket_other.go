@@ -8,4 +8,4 @@ const pollHangUp = unix.POLLHUP
 
 func localPeer(int) string { return "a local process" }
 
-func (*socket) napIfAhead() {}
+func (*socket) sleepToBatch() {}

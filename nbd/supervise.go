@@ -10,8 +10,9 @@ import (
 )
 
 const (
-	// A retired connection is closed once it has been idle for idleTime, or for
-	// refusedIdleTime if its client has errors to react to, and after retireTime at most.
+	// A connection is retired when the server has decided to end it, and takes no new requests. It is
+	// closed once it has been idle for idleTime, or for refusedIdleTime if its client has errors to
+	// react to, and after retireTime at most.
 	idleTime        = 250 * time.Millisecond
 	refusedIdleTime = time.Second
 	retireTime      = 3 * time.Second
@@ -24,8 +25,8 @@ var (
 	errBroken      = errors.New("the connection has broken")
 )
 
-// supervise ends the connection with its device, its server or its client, and closes
-// the device with the connection.
+// supervise runs beside a connection. It ends the connection if the device is revoked, the server
+// stops or the client vanishes, and closes the device when the connection ends.
 func (c *conn) supervise() {
 	ticker := time.NewTicker(c.server.checkInterval)
 	defer ticker.Stop()
@@ -66,11 +67,11 @@ func (c *conn) checkClient(monitor *tcpwatch.Monitor) error {
 		silence = monitor.Silence(c.socket.fd)
 	}
 	stall := c.socket.stall()
-	crowded := now()-time.Duration(c.server.lastCrowded.Load()) < c.server.hoardTimeout
+	shortage := now()-time.Duration(c.server.lastShortage.Load()) < c.server.memoryHoldTimeout
 	switch {
 	case silence >= tcpwatch.Limit:
 		return errVanished
-	case stall >= c.server.hoardTimeout && crowded && c.sharedHeld.Load() > 0:
+	case stall >= c.server.memoryHoldTimeout && shortage && c.sharedHeld.Load() > 0:
 		return fmt.Errorf("the client has been stalled for %v with memory that others need", stall.Round(time.Second))
 	case silence > 0 || stall >= c.server.checkInterval:
 		c.fallBehind(quietTime)
@@ -97,8 +98,9 @@ func (c *conn) awaitIdle() {
 	}
 }
 
-// explain returns what to tell the client of a request's failure. If that is the end of the
-// device or of the connection, the client must not take it for a fault of the disk.
+// explain returns the error to send for a failed request. If the request failed because the device
+// or the connection is ending, the client gets ESHUTDOWN or no reply, so that it does not take the
+// failure for a fault of the disk.
 func (c *conn) explain(failure error) error {
 	if c.alive.Err() != nil { // which closes the device too
 		c.socket.shutdown()

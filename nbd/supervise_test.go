@@ -16,7 +16,9 @@ import (
 
 const eShutdown = syscall.Errno(nbdproto.ErrnoShutdown)
 
-func impatient(s *Server) { s.checkInterval, s.hoardTimeout = 5*time.Millisecond, 50*time.Millisecond }
+func shortTimeouts(s *Server) {
+	s.checkInterval, s.memoryHoldTimeout = 5*time.Millisecond, 50*time.Millisecond
+}
 
 func (f fixture) awaitStall(d time.Duration) {
 	f.Helper()
@@ -28,7 +30,7 @@ func TestPausedClientsGoOn(t *testing.T) {
 	for _, network := range []string{"tcp", "unix", "tls"} {
 		t.Run(network, func(t *testing.T) {
 			t.Parallel()
-			f := start(t, timeout, impatient)
+			f := start(t, timeout, shortTimeouts)
 			dial := f.dialer(network)
 			deaf, mute := dial(), dial()
 			read, write := req{Command: nbdproto.CmdRead, Length: maxPayloadBytes}, req{Command: nbdproto.CmdWrite, Offset: x, Data: bytes.Repeat([]byte("a"), 2<<20)}
@@ -45,7 +47,7 @@ func TestPausedClientsGoOn(t *testing.T) {
 }
 
 func TestStalledClientsGiveUpMemoryThatOthersNeed(t *testing.T) {
-	f := start(t, time.Minute, impatient)
+	f := start(t, time.Minute, shortTimeouts)
 	idle, deaf, mute := f.dial(false), f.dial(false), f.dial(false)
 	f.send(deaf, req{Command: nbdproto.CmdRead, Length: maxPayloadBytes}.Encode())
 	f.send(mute, req{Command: nbdproto.CmdWrite, Length: maxPayloadBytes}.Encode())
@@ -56,14 +58,14 @@ func TestStalledClientsGiveUpMemoryThatOthersNeed(t *testing.T) {
 	f.must(f.server.budget.Acquire(t.Context(), rest))
 	defer f.server.budget.Release(rest)
 	f.await("both to be cut off", func() bool {
-		f.server.lastCrowded.Store(int64(now())) // for the second, after the first has made room
+		f.server.lastShortage.Store(int64(now())) // for the second, after the first has made room
 		f.do(idle, req{Command: nbdproto.CmdRead, Length: 2 << 20})
 		return f.server.Stats().Connections == 1
 	})
 }
 
 func TestAResetIsSeenBehindAFullQueue(t *testing.T) {
-	f := start(t, time.Minute, impatient)
+	f := start(t, time.Minute, shortTimeouts)
 	c, gate := f.dial(false), make(chan struct{})
 	defer close(gate)
 	f.slow.Store(true)

@@ -23,7 +23,7 @@ func (c *conn) startTLS(data []byte) error {
 		return nil
 	}
 	c.answer(nbdproto.OptStartTLS, nbdproto.RepAck, nil)
-	secure := tls.Server(wire{c.socket}, c.server.tls)
+	secure := tls.Server(tlsSocket{c.socket}, c.server.tls)
 	if err := secure.Handshake(); err != nil {
 		return fmt.Errorf("TLS handshake: %w", err)
 	}
@@ -38,19 +38,20 @@ func (c *conn) startTLS(data []byte) error {
 	return nil
 }
 
-// wire is a socket as crypto/tls wants it. The connection keeps the time and closes it.
-type wire struct{ *socket }
+// tlsSocket adapts a socket to the net.Conn that crypto/tls needs. Deadlines and closing are left
+// to the connection, so those methods do nothing.
+type tlsSocket struct{ *socket }
 
-func (w wire) Write(p []byte) (int, error) {
+func (w tlsSocket) Write(p []byte) (int, error) {
 	if err := w.write(p); err != nil {
 		return 0, err
 	}
 	return len(p), nil
 }
 
-func (wire) Close() error                     { return nil }
-func (wire) LocalAddr() net.Addr              { return &net.UnixAddr{} }
-func (wire) RemoteAddr() net.Addr             { return &net.UnixAddr{} }
-func (wire) SetDeadline(time.Time) error      { return nil }
-func (wire) SetReadDeadline(time.Time) error  { return nil }
-func (wire) SetWriteDeadline(time.Time) error { return nil }
+func (tlsSocket) Close() error                     { return nil }
+func (tlsSocket) LocalAddr() net.Addr              { return &net.UnixAddr{} }
+func (tlsSocket) RemoteAddr() net.Addr             { return &net.UnixAddr{} }
+func (tlsSocket) SetDeadline(time.Time) error      { return nil }
+func (tlsSocket) SetReadDeadline(time.Time) error  { return nil }
+func (tlsSocket) SetWriteDeadline(time.Time) error { return nil }

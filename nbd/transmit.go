@@ -13,9 +13,9 @@ const (
 	outputBytes = 160 << 10
 	// smallBytes is the longest payload that is served within those buffers.
 	smallBytes = 64 << 10
-	// tinyBytes is the longest read whose cost to a client is its system calls.
+	// tinyBytes is the longest read for which a client spends more on system calls than on copying.
 	tinyBytes = 8 << 10
-	// trickleBytes is the most that one read brings while the server keeps up with a client.
+	// Requests are trickling in if one read of the socket brings at most trickleBytes.
 	trickleBytes = 2 * nbdproto.RequestBytes
 	// maxBatchBytes of replies are sent even though more requests wait, so that
 	// the client can work on them meanwhile.
@@ -33,7 +33,7 @@ func (c *conn) transmit() error {
 
 // readOn makes this the goroutine that reads requests.
 func (c *conn) readOn() {
-	if err := c.readRequests(); !errors.Is(err, errRelieved) {
+	if err := c.readRequests(); !errors.Is(err, errReaderReplaced) {
 		c.ended <- err
 	}
 }
@@ -51,7 +51,7 @@ func (c *conn) readRequests() error {
 			return err
 		case r.command == nbdproto.CmdDisconnect:
 			c.leaving.Store(true)
-			c.flush()
+			c.sendReplies()
 			return nil
 		case r.command == nbdproto.CmdWrite:
 			err = c.write(&r)
@@ -65,18 +65,18 @@ func (c *conn) readRequests() error {
 			c.single = 0
 		}
 		if len(c.output) >= maxBatchBytes {
-			c.flush()
+			c.sendReplies()
 		}
 	}
 	return c.alive.Err()
 }
 
 // take returns the next n bytes of input, which are valid until the next call.
-// Replies are flushed before it waits.
+// Replies are sent before it waits.
 func (c *conn) take(n int) ([]byte, error) {
 	if len(c.input)-c.next < n {
-		if c.flush(); c.tiny && len(c.input) <= trickleBytes {
-			c.socket.napIfAhead()
+		if c.sendReplies(); c.tiny && len(c.input) <= trickleBytes {
+			c.socket.sleepToBatch()
 		}
 		have := copy(c.input, c.input[c.next:])
 		got, err := io.ReadAtLeast(c, c.input[have:inputBytes], n-have)
@@ -92,7 +92,7 @@ func (c *conn) take(n int) ([]byte, error) {
 
 // takeLarge fills p with the next input.
 func (c *conn) takeLarge(p []byte) error {
-	c.flush()
+	c.sendReplies()
 	n := copy(p, c.input[c.next:])
 	c.next += n
 	c.socket.expecting = true
@@ -103,7 +103,8 @@ func (c *conn) takeLarge(p []byte) error {
 	return nil
 }
 
-func (c *conn) flush() {
+// sendReplies sends the replies that have gathered in c.output.
+func (c *conn) sendReplies() {
 	if len(c.output) > 0 {
 		c.send(c.output)
 		c.output = c.output[:0]
@@ -135,20 +136,21 @@ func (c *conn) read(r *request) error {
 			return nil
 		}
 	}
-	b, err := c.borrow(int(r.length))
-	if errors.Is(err, errCrowded) {
+	b, err := c.getBuffer(int(r.length))
+	if errors.Is(err, errNoSharedMemory) {
 		return c.readInPieces(r)
 	} else if err != nil {
 		return err
 	}
-	// Copying and checking large reads takes more than one processor, so one worker helps
-	// with those of a client that keeps several in flight. More would only compete.
+	// One processor cannot copy and verify large reads as fast as a client with several in flight
+	// takes them, so a read goes to a worker if none is busy. More workers would only compete with
+	// each other.
 	share := c.single < singleRequests && c.working.Load() == 0
 	if small || share || !c.device.TryReadAt(b.payload(), r.offset) {
 		return c.handOff(*r, b, false)
 	}
 	c.sendRead(r, b)
-	c.giveBack(b)
+	c.putBuffer(b)
 	return nil
 }
 
@@ -159,20 +161,20 @@ func (c *conn) write(r *request) (err error) {
 		payload, err = c.take(int(r.length))
 	} else {
 		c.unreadBytes = r.length
-		if b, err = c.borrow(int(r.length)); err == nil {
+		if b, err = c.getBuffer(int(r.length)); err == nil {
 			payload = b.payload()
 			err = c.takeLarge(payload)
-		} else if errors.Is(err, errCrowded) {
+		} else if errors.Is(err, errNoSharedMemory) {
 			return c.writeInPieces(r)
 		}
 	}
 	if err != nil {
-		c.giveBack(b)
+		c.putBuffer(b)
 		return err
 	}
 	refused := c.validate(r)
 	if refused != nil || r.length == 0 || c.tryWrite(payload, r.offset) {
-		c.giveBack(b)
+		c.putBuffer(b)
 		if refused == nil && r.flags&nbdproto.FlagFUA != 0 {
 			return c.commit(r)
 		}
@@ -180,7 +182,7 @@ func (c *conn) write(r *request) (err error) {
 		return nil
 	}
 	if b == nil {
-		if b, err = c.borrow(len(payload)); err != nil {
+		if b, err = c.getBuffer(len(payload)); err != nil {
 			return err
 		}
 		copy(b.payload(), payload)

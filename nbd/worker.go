@@ -8,11 +8,12 @@ import (
 
 var zeros [1 << 20]byte
 
-// handOff gives a request that may wait, and its buffer, to a goroutine. If
-// onlyCommit is set, that is all there is to do.
+// handOff gives a request that may wait, and its buffer, to a new goroutine, called a worker. If
+// onlyCommit is set, the request is a flush or a write with FUA that has been applied, and the
+// worker only commits.
 func (c *conn) handOff(r request, b *buffer, onlyCommit bool) error {
 	if err := c.acquire(c.requests, 1); err != nil {
-		c.giveBack(b)
+		c.putBuffer(b)
 		return err
 	}
 	var id uint64 // of the change, if it is one
@@ -20,14 +21,14 @@ func (c *conn) handOff(r request, b *buffer, onlyCommit bool) error {
 		var err error
 		if id, err = c.begin(r.span()); err != nil {
 			c.requests.Release(1)
-			c.giveBack(b)
+			c.putBuffer(b)
 			return err
 		}
 	}
 	c.working.Add(1)
 	c.workers.Go(func() {
 		defer c.finishWork(now())
-		defer c.giveBack(b)
+		defer c.putBuffer(b)
 		switch {
 		case id != 0:
 			c.change(&r, b, id)
@@ -35,7 +36,7 @@ func (c *conn) handOff(r request, b *buffer, onlyCommit bool) error {
 		case onlyCommit:
 			c.send(c.appendStatus(nil, &r, c.device.Commit()))
 		default:
-			c.inquire(&r, b)
+			c.serveQuery(&r, b)
 		}
 	})
 	return nil
@@ -63,8 +64,8 @@ func (c *conn) change(r *request, b *buffer, id uint64) {
 	c.send(c.appendStatus(nil, r, err))
 }
 
-// inquire serves a request that changes nothing.
-func (c *conn) inquire(r *request, b *buffer) {
+// serveQuery serves a request that changes nothing.
+func (c *conn) serveQuery(r *request, b *buffer) {
 	var err error
 	switch r.command {
 	case nbdproto.CmdRead:

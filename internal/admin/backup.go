@@ -7,7 +7,8 @@ import (
 	"github.com/varve-storage/varve/volume"
 )
 
-// streamAnswer makes the answer a stream with its first byte. Until then it can be a refusal.
+// streamAnswer sets the content type of a stream when its first byte is written. Until then the
+// handler can still answer with an error.
 type streamAnswer struct {
 	http.ResponseWriter
 	begun bool
@@ -30,7 +31,7 @@ func (a *api) send(w http.ResponseWriter, r *http.Request) error {
 		name = snapshotName(r)
 	}
 	answer := &streamAnswer{ResponseWriter: w}
-	err := a.Catalog.SendAs(r.Context(), answer, name, since(r), *maker(r))
+	err := a.Catalog.SendAs(r.Context(), answer, name, since(r), *callerAsOwner(r))
 	if err != nil && answer.begun {
 		a.Logger.Warn("a backup stream broke off", "name", name, "caller", r.RemoteAddr, "error", err)
 		panic(http.ErrAbortHandler) // cuts the connection, so that no client takes the stream for whole
@@ -46,7 +47,7 @@ func since(r *http.Request) string { return r.URL.Query().Get("since") }
 
 func (a *api) receive(w http.ResponseWriter, r *http.Request) error {
 	name := r.PathValue("name")
-	owner, oldBytes := *maker(r), int64(0)
+	owner, oldBytes := *callerAsOwner(r), int64(0)
 	var releases []func()
 	defer func() {
 		for _, release := range releases {
@@ -60,7 +61,7 @@ func (a *api) receive(w http.ResponseWriter, r *http.Request) error {
 		}
 		return err
 	}
-	opts := volume.ReceiveOptions{Settings: volume.Settings{Owner: maker(r)}, AdmitChanges: admit, Admit: func(sizeBytes int64) error {
+	opts := volume.ReceiveOptions{Settings: volume.Settings{Owner: callerAsOwner(r)}, AdmitChanges: admit, Admit: func(sizeBytes int64) error {
 		if info, err := a.Catalog.Info(name); err == nil {
 			owner, oldBytes = info.Owner, info.SizeBytes
 		}

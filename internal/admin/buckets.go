@@ -79,7 +79,8 @@ func (a *api) bucketStatus(r *http.Request) (objstore.Status, error) {
 	return status, err
 }
 
-// takeBucket opens that bucket here, or fails in the way that passes the request on.
+// takeBucket opens the bucket in a request's path on this server. If another server owns it, the
+// error makes orForward send the request there.
 func (a *api) takeBucket(r *http.Request) (*objstore.Bucket, error) {
 	bucket, err := a.Buckets.Bucket(r.Context(), r.PathValue("name"))
 	elsewhere, ok := errors.AsType[*objstore.ElsewhereError](err)

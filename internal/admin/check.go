@@ -56,7 +56,8 @@ func DescribeBucketCheck(report objstore.Report) client.Check {
 	return check
 }
 
-// ownBucket passes a request on, or refuses it, unless its bucket is here. That may be too damaged to open.
+// ownBucket returns nil if the request's bucket is on this server, even if it is too damaged to
+// open. Otherwise its error has the request forwarded or refused.
 func (a *api) ownBucket(r *http.Request) error {
 	if _, err := a.takeBucket(r); errors.Is(err, cluster.ErrElsewhere) {
 		return err

@@ -22,8 +22,8 @@ import (
 )
 
 const (
-	// An owner that takes no connection is given maxRedials to come back or be taken
-	// over from.
+	// An owner that refuses connections is dialled again up to maxRedials times, which gives it time
+	// to restart, or another server time to take over.
 	maxRedials  = 40
 	redialPause = 500 * time.Millisecond
 	// peerTimeout bounds a dial, and the wait for a list from another server.
@@ -42,13 +42,15 @@ func peerTransport(config *tls.Config) *http.Transport {
 	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
 		return tcpwatch.Dial(ctx, network, address, peerTimeout)
 	}
-	// A kept connection to a server that has died would hide that nothing was sent.
+	// Each request dials anew. A failed dial proves that nothing was sent, so the request can be
+	// repeated, while a failure on a kept connection would leave that unknown.
 	return &http.Transport{DialContext: dial, DisableKeepAlives: true, TLSClientConfig: config}
 }
 
-// anywhere answers with a handler's error, unless that is that another server owns
-// what the request is about: then that server answers. A streamed body is not buffered.
-func (a *api) anywhere(h handler, streamed bool) http.HandlerFunc {
+// orForward runs a handler and answers with its error, if any. If the error says that another
+// server owns the volume or bucket, the request is forwarded to that server instead. The body is
+// buffered so that it can be sent again, unless it is streamed.
+func (a *api) orForward(h handler, streamed bool) http.HandlerFunc {
 	return func(raw http.ResponseWriter, in *http.Request) {
 		w, r := stall.NewWriter(raw, stallTimeout, passedOn(in)), in.WithContext(in.Context()) // a copy, whose body may be replaced
 		var body func() io.Reader

@@ -99,8 +99,9 @@ func actsFor(r *http.Request, id string) bool {
 	return who.administrator || id != "" && who.id == id
 }
 
-// maker returns what the catalog calls the caller, who owns what they make.
-func maker(r *http.Request) *string {
+// callerAsOwner returns the owner to record for what the caller creates: the caller's ID, or the
+// empty string for the administrator.
+func callerAsOwner(r *http.Request) *string {
 	if who := callerOf(r); !who.administrator {
 		return &who.id
 	}
@@ -136,7 +137,8 @@ func (a *api) withinQuota(r *http.Request, id string, bytes int64, work func() e
 	return work()
 }
 
-// growing does work that gives the volume in the path that size.
+// growing runs work, which gives the volume in the path that size, if the growth fits in the
+// quota.
 func (a *api) growing(r *http.Request, sizeBytes int64, work func() error) error {
 	info, err := a.Catalog.Info(r.PathValue("name"))
 	if err != nil {

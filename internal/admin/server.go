@@ -129,7 +129,7 @@ func NewServer(config Config) *http.Server {
 	for path, handlers := range a.routes() {
 		route := methods{}
 		for method, h := range handlers {
-			route[method] = a.anywhere(a.guard(method+" "+path, h), path == receivePath)
+			route[method] = a.orForward(a.guard(method+" "+path, h), path == receivePath)
 		}
 		private.Handle("/api/v1"+path, route)
 	}

@@ -15,8 +15,8 @@ import (
 // maxChanges bounds one page of a diff.
 const maxChanges = 500_000
 
-// maxUnnoticedSkew is the difference between a caller's clock and the server's that is put
-// down to the request's time under way.
+// maxUnnoticedSkew is the largest difference between a caller's clock and the server's that is
+// ignored, since the request's time in transit could explain it.
 const maxUnnoticedSkew = 3 * time.Second
 
 type diffPage struct {
@@ -147,7 +147,7 @@ func (a *api) cloneSnapshot(w http.ResponseWriter, r *http.Request) error {
 	if err == nil {
 		s, err = a.Catalog.Snapshot(snapshotName(r))
 	}
-	if owner := maker(r); err == nil {
+	if owner := callerAsOwner(r); err == nil {
 		err = a.withinQuota(r, *owner, s.SizeBytes, func() error { return a.Catalog.CloneWith(s.Name, clone.Name, volume.Settings{Owner: owner}) })
 	}
 	if err != nil {

@@ -56,7 +56,8 @@ func describeAll(list []volume.Info) []client.Volume {
 	return volumes
 }
 
-// seconds clamps, so that no number overflows into a valid duration.
+// seconds converts a number of seconds. It clamps the number, so that none overflows into a valid
+// duration.
 func seconds(n *int64) *time.Duration {
 	if n == nil {
 		return nil
@@ -119,8 +120,8 @@ func (a *api) showVolume(w http.ResponseWriter, r *http.Request) error {
 	return err
 }
 
-// replyVolume describes a volume that has been changed. Its error cannot have the
-// request passed on, which would make the change again.
+// replyVolume describes a volume that has just been changed. Its error never causes the request to
+// be forwarded, because the other server would make the change again.
 func (a *api) replyVolume(w http.ResponseWriter, status int, name string) error {
 	info, err := a.Catalog.Info(name)
 	if err != nil {
@@ -142,7 +143,7 @@ func (a *api) createVolume(w http.ResponseWriter, r *http.Request) error {
 	}
 	settings, err := a.settings(r, spec.VolumeSettings)
 	if err == nil {
-		settings.Owner = cmp.Or(settings.Owner, maker(r))
+		settings.Owner = cmp.Or(settings.Owner, callerAsOwner(r))
 		err = a.withinQuota(r, *settings.Owner, spec.SizeBytes, func() error { return a.Catalog.CreateWith(spec.Name, spec.SizeBytes, settings) })
 	}
 	if err != nil {

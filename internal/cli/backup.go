@@ -10,7 +10,7 @@ import (
 	"github.com/varve-storage/varve/client"
 )
 
-// counted shows how much has been read.
+// counted is a reader that shows on a progress bar how much has been read.
 type counted struct {
 	io.Reader
 	bar  progress

@@ -24,8 +24,9 @@ var (
 	offlineBuckets = objstore.Options{Logger: offlineVolumes.Logger}
 )
 
-// judging is reporting for a command that fails, once it has printed, unless sound accepts the result.
-func judging[T any](cmd *cobra.Command, fetch func(context.Context, []string) (T, error), text func(T) []string, sound func(T) bool, complaint string) *cobra.Command {
+// reportOrFail is like reporting, but after it has printed the result, the command fails with the
+// complaint unless sound accepts that result.
+func reportOrFail[T any](cmd *cobra.Command, fetch func(context.Context, []string) (T, error), text func(T) []string, sound func(T) bool, complaint string) *cobra.Command {
 	var result T
 	report := reporting(cmd, func(ctx context.Context, args []string) (_ T, err error) {
 		result, err = fetch(ctx, args)
@@ -40,13 +41,14 @@ func judging[T any](cmd *cobra.Command, fetch func(context.Context, []string) (T
 	return cmd
 }
 
-// checkCommand makes cmd check with the server, or with --store without one.
-func checkCommand(cmd *cobra.Command, remedy string,
+// checkCommand makes cmd run online, which asks the server, or offline if --store is given. The
+// advice is added to the error if there is damage.
+func checkCommand(cmd *cobra.Command, advice string,
 	online func(ctx context.Context, c *client.Client, args []string, progress progressFunc) (client.Check, error),
 	offline func(ctx context.Context, store string, args []string, progress progressFunc) (client.Check, error),
 ) *cobra.Command {
 	store := cmd.Flags().String("store", "", "check this `DIR` or hdfs:// URL with no server, changing nothing")
-	return judging(cmd, func(ctx context.Context, args []string) (client.Check, error) {
+	return reportOrFail(cmd, func(ctx context.Context, args []string) (client.Check, error) {
 		bar := newProgress(cmd, "Checking")
 		defer bar.end()
 		if cmd.Flags().Changed("store") {
@@ -56,8 +58,8 @@ func checkCommand(cmd *cobra.Command, remedy string,
 			return online(ctx, c, args, bar.set)
 		})(ctx, args)
 	}, func(c client.Check) []string {
-		return append(findings(c), fmt.Sprintf("Checked %s: %s.", bytesize.Format(c.CheckedBytes), verdict(c)))
-	}, client.Check.OK, "data is damaged: "+remedy)
+		return append(findings(c), fmt.Sprintf("Checked %s: %s.", bytesize.Format(c.CheckedBytes), checkSummary(c)))
+	}, client.Check.OK, "data is damaged: "+advice)
 }
 
 const checkShort = "Verify every stored byte, and name what is damaged"
@@ -98,7 +100,7 @@ func userCheckCommand() *cobra.Command {
 		})
 }
 
-func verdict(c client.Check) string {
+func checkSummary(c client.Check) string {
 	if c.OK() {
 		return "all data is sound"
 	}

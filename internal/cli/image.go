@@ -51,7 +51,7 @@ func (c copiedImage) line(verb, from, to string) []string {
 		verb, printable(from), printable(to), c.Format, bytesize.Format(c.SizeBytes), bytesize.Format(c.DataBytes))}
 }
 
-// imageWork gives work a progress bar, and time to tidy up after the first signal.
+// imageWork gives work a progress bar, and time to clean up after the first signal.
 func imageWork(cmd *cobra.Command, what string,
 	work func(ctx context.Context, c *client.Client, name, path string, progress image.Progress) (copiedImage, error),
 ) func(context.Context, []string) (copiedImage, error) {

@@ -29,7 +29,7 @@ func fitMemory(c *server.Config, flags *pflag.FlagSet, limitBytes int64) {
 		}
 	}
 	sizes := []any{"limit", bytesize.Format(limitBytes), "read_cache", (*sizeFlag)(&c.ReadCacheBytes).String(), "write_cache", bytesize.Format(c.WriteCacheBytes)}
-	if c.ReadCacheBytes+c.WriteCacheBytes+2*c.BufferBytes+memlimit.ReservedBytes > limitBytes {
+	if c.ReadCacheBytes+c.WriteCacheBytes+2*c.BufferBytes+memlimit.OverheadBytes > limitBytes {
 		c.Logger.Warn("the caches leave too little of the memory limit, so the server may be killed: raise the limit, or lower --read-cache and --write-cache", sizes...)
 	} else if reduced {
 		c.Logger.Info("the default caches are reduced to fit the memory limit", sizes...)

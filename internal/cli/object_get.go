@@ -43,7 +43,7 @@ func objectGetCommand() *cobra.Command {
 	return cmd
 }
 
-// get copies an object to w. If it is alone, its size is the bar's.
+// get copies an object to w. If it is the only one, its size is the length of the progress bar.
 func (t *transfer) get(ctx context.Context, key string, w io.Writer, alone bool) error {
 	object, content, err := t.client.GetObject(ctx, t.bucket, key)
 	if err != nil {
@@ -123,7 +123,8 @@ func (t *transfer) getFolder(ctx context.Context, prefix, folder string) error {
 	return files.Wait()
 }
 
-// getMember skips a key that is not plainly a path: tidied, two keys could name one file.
+// getMember copies one object of a folder. It skips a key that is not a clean path, because two
+// such keys could name the same file.
 func (t *transfer) getMember(ctx context.Context, root *os.Root, name string, object client.Object) error {
 	// Other tools mark a folder with an empty object whose key ends in a slash.
 	isMarker := object.SizeBytes == 0 && strings.HasSuffix(object.Key, "/")

@@ -99,7 +99,8 @@ func (t *transfer) putMember(ctx context.Context, prefix, folder, name string) e
 	return err
 }
 
-// folderBytes is for the bar, so it leaves out what it cannot read.
+// folderBytes adds up the sizes of the files in a folder. That is only for the progress bar, so it
+// leaves out what it cannot read.
 func folderBytes(folder string) (total int64) {
 	_ = filepath.Walk(folder, func(_ string, info fs.FileInfo, err error) error {
 		if err == nil && info.Mode().IsRegular() {

@@ -29,7 +29,7 @@ func (p progress) set(doneBytes, totalBytes int64) {
 	}
 }
 
-// count is set for work of unknown length.
+// count is like set, for work of unknown length.
 func (p progress) count(doneBytes int64) {
 	if p.bar != nil {
 		p.bar.ChangeMax64(-1)

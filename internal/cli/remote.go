@@ -22,8 +22,8 @@ const (
 	caVariable  = "VARVE_CA_FILE"
 )
 
-// remote gives call a client for the server that the environment names, and
-// adds to its errors the remedies that lie in the environment.
+// remote gives call a client for the server that the environment names. If the server cannot be
+// reached or refuses the keys, the error says which variable to set.
 func remote[T any](call func(ctx context.Context, c *client.Client, args []string) (T, error)) func(context.Context, []string) (T, error) {
 	return func(ctx context.Context, args []string) (result T, err error) {
 		// With no credentials the call is still made: most likely no server has
@@ -68,11 +68,11 @@ func unanswered(address string, failed *url.Error) error {
 		return fmt.Errorf("no answer from the server's S3 address %s (%w): check that the server runs, and that its --s3 can be reached from here",
 			s3.Host, failed.Err)
 	}
-	remedy := "start one with 'varve serve'"
+	advice := "start one with 'varve serve'"
 	if op, ok := errors.AsType[*net.OpError](failed); !ok || op.Op != "dial" {
-		remedy = "look in its log and check whether the command took effect"
+		advice = "look in its log and check whether the command took effect"
 	}
-	return fmt.Errorf("no answer from a server at %s (%w): %s, or set %s to the HTTP address that it printed", address, failed.Err, remedy, urlVariable)
+	return fmt.Errorf("no answer from a server at %s (%w): %s, or set %s to the HTTP address that it printed", address, failed.Err, advice, urlVariable)
 }
 
 // remoteChecked is remote for a command that leaves its arguments to the client and the

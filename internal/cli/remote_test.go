@@ -29,7 +29,7 @@ func TestEachWayOfMissingTheServerHasItsRemedy(t *testing.T) {
 	}
 	t.Setenv(credentials.AccessKeyVariable, "access")
 	t.Setenv(credentials.SecretKeyVariable, "secret")
-	for _, test := range []struct{ url, ca, remedy string }{
+	for _, test := range []struct{ url, ca, advice string }{
 		{refusingURL(t), "", "start one with"},
 		{plain.URL, "", "check whether the command took effect"},
 		{strings.Replace(plain.URL, "http", "https", 1), "", "with http://"},
@@ -40,8 +40,8 @@ func TestEachWayOfMissingTheServerHasItsRemedy(t *testing.T) {
 		t.Setenv(urlVariable, test.url)
 		t.Setenv(caVariable, test.ca)
 		_, err := remote(func(ctx context.Context, c *client.Client, _ []string) (client.Status, error) { return c.Status(ctx) })(t.Context(), nil)
-		if err == nil || !strings.Contains(err.Error(), test.remedy) {
-			t.Errorf("%s: got %v, want %q in it", test.url, err, test.remedy)
+		if err == nil || !strings.Contains(err.Error(), test.advice) {
+			t.Errorf("%s: got %v, want %q in it", test.url, err, test.advice)
 		}
 	}
 }

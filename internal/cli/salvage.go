@@ -30,8 +30,8 @@ type salvaged struct {
 
 func (s salvaged) check() client.Check { return client.Check{Damaged: s.Damaged, Lost: s.Lost} }
 
-// salvageCommand has save fill a new file or a stream, from start to end. CheckedBytes in its
-// result is what was saved.
+// salvageCommand returns a command in which save writes a new file or a stream, from start to end.
+// CheckedBytes in the result of save is how much was saved.
 func salvageCommand(use, short string, what argument, save func(ctx context.Context, store, name string, to io.Writer, progress progressFunc) (client.Check, error)) *cobra.Command {
 	cmd := &cobra.Command{Use: use, Short: short, Args: arguments(what, fileArgument)}
 	store := cmd.Flags().String("store", "./varve-data", "the `DIR` or hdfs:// URL to read, with no server; it is not changed")
@@ -40,7 +40,7 @@ func salvageCommand(use, short string, what argument, save func(ctx context.Cont
 		stream, err = binaryOutputStream(cmd, args[1])
 		return err
 	}
-	return judging(cmd, func(ctx context.Context, args []string) (_ salvaged, err error) {
+	return reportOrFail(cmd, func(ctx context.Context, args []string) (_ salvaged, err error) {
 		file := stream
 		if stream == nil {
 			if file, err = os.OpenFile(args[1], os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err != nil {

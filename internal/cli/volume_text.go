@@ -87,7 +87,7 @@ func volumeDetails(v client.Volume) []string {
 		lines = append(lines, "Warning\t"+v.QuotaWarning)
 	}
 	if v.LastCheck != nil {
-		lines = append(lines, "Last check\t"+v.LastCheck.Time.Format(time.RFC3339)+": "+verdict(*v.LastCheck))
+		lines = append(lines, "Last check\t"+v.LastCheck.Time.Format(time.RFC3339)+": "+checkSummary(*v.LastCheck))
 	}
 	if v.Origin != "" {
 		lines = append(lines, "Cloned from\t"+v.Origin)

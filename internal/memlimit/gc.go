@@ -19,8 +19,8 @@ const (
 	smallestHeapBytes = 4 << 20
 )
 
-// Keep has the collector allow a tenth of the live heap, and at least 16 MiB, from now
-// on. It does nothing if GOGC is set.
+// Keep makes the collector run whenever garbage reaches a tenth of the live heap, or 16 MiB if
+// that is more. It does nothing if GOGC is set.
 func Keep() {
 	if os.Getenv("GOGC") == "" {
 		adjust(struct{}{})

@@ -11,9 +11,9 @@ import (
 	"github.com/KimMachineGun/automemlimit/memlimit"
 )
 
-// ReservedBytes is what a server needs apart from its caches, its buffers and its indexes:
+// OverheadBytes is what a server needs apart from its caches, its buffers and its indexes:
 // its code, its threads, and the kernel's memory for its sockets and files.
-const ReservedBytes = 32 << 20
+const OverheadBytes = 32 << 20
 
 // Limit returns the memory that the process may use: the least of the machine's, the limit
 // of its cgroup or of one above that, and GOMEMLIMIT. Unless that variable is set, it has the
@@ -39,5 +39,5 @@ func Limit() (limitBytes int64, err error) {
 
 // runtimeLimit leaves room for what the cgroup counts and the runtime does not.
 func runtimeLimit(cgroupBytes int64) int64 {
-	return max(cgroupBytes-max(cgroupBytes/10, ReservedBytes), cgroupBytes/2)
+	return max(cgroupBytes-max(cgroupBytes/10, OverheadBytes), cgroupBytes/2)
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/varve-storage/varve/objstore"
 )
 
-// permission is one of S3's, by its name in an ACL. The empty one is no demand.
+// permission is one of S3's, by its name in an ACL. An operation with the empty one needs none.
 type permission string
 
 const (
@@ -55,8 +55,8 @@ func (r *request) mayUseObject(bucket objstore.BucketInfo, object *objstore.Obje
 	return wanted == "" || r.actsFor(bucket.Owner) || r.actsFor(object.Owner) || r.isGranted(object.ACL, wanted)
 }
 
-// stillWrites refuses a request whose grant has been taken away since it began, which
-// a slow body can make hours ago.
+// stillWrites checks again that the user may write. A slow body can take hours, and the grant may
+// have been taken away meanwhile.
 func (r *request) stillWrites() error {
 	if !r.mayUseBucket(r.bucket.Info(), permWrite) {
 		return errAccessDenied
@@ -64,7 +64,7 @@ func (r *request) stillWrites() error {
 	return nil
 }
 
-// whileWriter has the store ask stillWrites as it commits.
+// whileWriter adds stillWrites to a condition, which the store checks as it commits.
 func (r *request) whileWriter(also objstore.Condition) objstore.Condition {
 	if r.actsFor(r.info.Owner) {
 		return also

@@ -56,7 +56,8 @@ type grantElement struct {
 }
 
 type granteeElement struct {
-	// These two are only written: what is read is told by its children.
+	// These two are only for replies. In a request, the kind of grantee follows from its child
+	// elements.
 	Schema string `xml:"xmlns:xsi,attr"`
 	Type   string `xml:"xsi:type,attr"`
 

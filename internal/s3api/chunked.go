@@ -68,7 +68,8 @@ func (c *chunkReader) Read(p []byte) (int, error) {
 	return n, c.err
 }
 
-// endIsEarly is for a read that more must follow.
+// endIsEarly converts the error of a read in the middle of the body, where the end of the stream
+// means that the body is incomplete.
 func endIsEarly(err error) error {
 	if errors.Is(err, io.EOF) {
 		return errIncompleteBody

@@ -34,8 +34,9 @@ func (r *request) newDeletion(asked deletionElement) (objstore.Deletion, error) 
 	return deletion, err
 }
 
-// unlessKept stops a writer from removing a version, as those are kept to undo what
-// writers do. Versioning may have begun since the request did.
+// unlessKept stops a user who may only write from removing a version, since versions are kept so
+// that writes can be undone. It is checked at the commit, because versioning may have been enabled
+// since the request began.
 func (r *request) unlessKept(version objstore.VersionID, also objstore.Condition) objstore.Condition {
 	return func(current *objstore.ObjectInfo) error {
 		if visibleVersion(r.bucket.Info(), version) != "" {

@@ -23,7 +23,7 @@ func (r *request) verifyAsSent(s *signatureV4, claimed string, arrived canonical
 		vary(func(c canonicalRequest) canonicalRequest { c.path = path; return c })
 	}
 	if r.presigned && arrived.payloadHash != unsignedPayload {
-		// The hash is signed as a header or a parameter, so some signers leave it at that.
+		// The hash is also signed as a header or a parameter, so some signers leave it out here.
 		vary(func(c canonicalRequest) canonicalRequest { c.payloadHash = unsignedPayload; return c })
 	}
 	if slices.Contains(arrived.names, "accept-encoding") {

@@ -200,7 +200,8 @@ func (k *signingKeys) find(secret, scope string) (key []byte, cached bool) {
 	return key, false
 }
 
-// keep is for a key that has verified a request, so strangers evict nothing.
+// keep caches a key. It is called only once the key has verified a request, so that requests with
+// bad signatures cannot evict anything.
 func (k *signingKeys) keep(secret, scope string, key []byte) {
 	k.cache.Add([2]string{secret, strings.Clone(scope)}, key)
 }
