@@ -9,9 +9,10 @@ import (
 	"github.com/varve-storage/varve/client"
 )
 
-// Addresses returns the NBD addresses of a store's servers, the owner's first, as they
-// are dialled from a machine that reached the server with the ID asked at askedHost.
-// One that is local to another machine is left out: here it may be another store's.
+// Addresses returns the NBD addresses of a store's servers as this machine must dial them, the
+// owner's first. asked is the ID of the server that gave the list, and askedHost is where this
+// machine reached it. Another machine's loopback addresses and Unix sockets are left out,
+// because on this machine they may belong to a different store.
 func Addresses(servers []client.Server, owner, asked, askedHost string) (addresses []string) {
 	for _, s := range servers {
 		httpHost, _, _ := net.SplitHostPort(s.HTTPAddress)

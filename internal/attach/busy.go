@@ -9,10 +9,10 @@ import (
 	"syscall"
 )
 
-// claim opens a device that nothing else uses, nor any partition of it.
-func claim(device string) (*os.File, error) {
-	if user := findUser(device); user != "" {
-		return nil, fmt.Errorf("%s is in use by %s: stop that, then detach again", device, user)
+// openExclusive opens a device that nothing else uses, nor any partition of it.
+func openExclusive(device string) (*os.File, error) {
+	if holder := findHolder(device); holder != "" {
+		return nil, fmt.Errorf("%s is in use by %s: stop that, then detach again", device, holder)
 	}
 	// This sees what the kernel holds, in any mount namespace.
 	f, err := os.OpenFile(device, os.O_RDONLY|os.O_EXCL, 0)
@@ -22,8 +22,9 @@ func claim(device string) (*os.File, error) {
 	return f, err
 }
 
-// findUser names a process or loop device that has the device open, which needs no claim.
-func findUser(device string) string {
+// findHolder names a process or loop device that has the device open. An exclusive open does not
+// detect those, because they need not open it exclusively themselves.
+func findHolder(device string) string {
 	matches := func(path string) bool { return path == device || strings.HasPrefix(path, device+"p") }
 	descriptors, _ := filepath.Glob("/proc/[0-9]*/fd/*") // fails only for a bad pattern
 	for _, descriptor := range descriptors {

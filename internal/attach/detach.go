@@ -31,7 +31,7 @@ func Detach(name string, force bool) (Detached, error) {
 	if err := checkTool(); err != nil {
 		return Detached{}, err
 	}
-	p := placeOf(name)
+	p := runFilesOf(name)
 	r, err := p.load()
 	if errors.Is(err, fs.ErrNotExist) {
 		return Detached{}, fmt.Errorf("%s is not attached on this machine: give the name that 'varve attach' was given", name)
@@ -44,7 +44,7 @@ func Detach(name string, force bool) (Detached, error) {
 	if r.connected() {
 		if !force {
 			var device *os.File
-			if retry(busyTimeout, func() bool { device, err = claim(r.Device); return err == nil }); err != nil {
+			if retry(busyTimeout, func() bool { device, err = openExclusive(r.Device); return err == nil }); err != nil {
 				return Detached{}, err
 			}
 			defer func() { _ = device.Close() }() // until then nobody can mount it
@@ -72,7 +72,7 @@ func Detach(name string, force bool) (Detached, error) {
 
 // flush syncs the device, unless it has failed for good. With no supervisor, a sync could
 // wait for requests that nobody will answer.
-func (p place) flush(device *os.File) error {
+func (p runFiles) flush(device *os.File) error {
 	failed := func() bool {
 		r, _ := p.load()
 		return r.Failure != "" || !p.supervised()
@@ -86,7 +86,7 @@ func (p place) flush(device *os.File) error {
 	return nil
 }
 
-func (p place) supervised() bool {
+func (p runFiles) supervised() bool {
 	log, err := p.lock()
 	if err == nil {
 		_ = log.Close() // nothing was written

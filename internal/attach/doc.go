@@ -3,8 +3,8 @@
 //	/dev/nbdN --- Unix sockets --- supervisor --- TCP, TLS or Unix sockets --- server
 //	          (set up by nbd-client)
 //
-// The kernel can be given new sockets, but takes every acknowledged write for safe once a
-// later flush succeeds. After a killed server has lost its cache that is false, and an
+// The kernel can be given new sockets, but it assumes that every acknowledged write is safe
+// once a later flush succeeds. After a killed server has lost its cache that is false, and an
 // fsync would succeed over missing data. So a supervisor relays the requests, keeps each
 // write until a flush covers it, and writes those again before anything else on a new
 // connection.

@@ -8,15 +8,15 @@ import (
 	"github.com/varve-storage/varve/internal/nbdproto"
 )
 
-// durable is the latest position that the volume is known to have reached. The device
-// may rely on all that the volume held then, and the journal does not have it.
-type durable struct {
+// durablePosition is the latest position that the volume is known to have reached. The
+// journal has dropped the writes up to it, so the device cannot go on with a volume that lacks them.
+type durablePosition struct {
 	mu       sync.Mutex         // guards position
 	position *nbdproto.Position // nil while no server has given one
 }
 
 // advance takes note of a position of a server that follow has accepted.
-func (d *durable) advance(to *nbdproto.Position) {
+func (d *durablePosition) advance(to *nbdproto.Position) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if to != nil && (d.position == nil || to.Seq > d.position.Seq) {
@@ -25,7 +25,7 @@ func (d *durable) advance(to *nbdproto.Position) {
 }
 
 // follow advances to an export's position, unless the export lacks what was durable.
-func (d *durable) follow(export nbdclient.Export) error {
+func (d *durablePosition) follow(export nbdclient.Export) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	switch count := len(export.Positions); {

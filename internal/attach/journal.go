@@ -11,8 +11,8 @@ import (
 const (
 	// maxJournalBytes is exceeded only by the changes that are in flight when it is reached.
 	maxJournalBytes = 64 << 20
-	// entryBytes is charged for each change, which bounds those that have no data.
-	entryBytes = 1 << 10
+	// changeOverheadBytes is charged for each change, which bounds those that have no data.
+	changeOverheadBytes = 1 << 10
 )
 
 // journal is the changes that a server has acknowledged and no flush has covered, in
@@ -29,23 +29,23 @@ func (j *journal) add(change nbdclient.Request) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.changes = append(j.changes, change)
-	j.sizeBytes += entryBytes + len(change.Data)
+	j.sizeBytes += changeOverheadBytes + len(change.Data)
 }
 
-// mark stands for all the changes so far.
-func (j *journal) mark() int {
+// upTo returns how many changes have ever been added.
+func (j *journal) upTo() int {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	return j.dropped + len(j.changes)
 }
 
-// drop forgets the changes up to a mark.
-func (j *journal) drop(mark int) {
+// drop forgets the changes that had been added when total returned upTo.
+func (j *journal) drop(upTo int) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	n := max(mark-j.dropped, 0)
+	n := max(upTo-j.dropped, 0)
 	for _, change := range j.changes[:n] {
-		j.sizeBytes -= entryBytes + len(change.Data)
+		j.sizeBytes -= changeOverheadBytes + len(change.Data)
 	}
 	j.changes, j.dropped = slices.Delete(j.changes, 0, n), j.dropped+n
 }

@@ -19,24 +19,24 @@ const (
 
 // link carries requests to a volume through one session after another.
 type link struct {
-	options Options
-	logger  *slog.Logger
-	first   nbdclient.Export
-	alive   context.Context // its cause is why the link failed, which is for good
-	fail    context.CancelCauseFunc
-	journal journal
-	durable durable
-	turn    atomic.Uint32 // picks a connection
+	options  Options
+	logger   *slog.Logger
+	first    nbdclient.Export
+	alive    context.Context // ends when the link fails for good, and its cause says why
+	fail     context.CancelCauseFunc
+	journal  journal
+	durable  durablePosition
+	nextConn atomic.Uint32 // spreads requests over the connections
 
 	addresses []string // the last that were located; for the goroutine that connects
 
-	roomMu sync.Mutex // lets one writer flush a full journal for all
+	flushMu sync.Mutex // lets one writer flush a full journal for all
 
 	// mu guards the rest. A request holds it for reading until its effect is in the
 	// journal, so that the next session starts with all that this one acknowledged.
 	mu       sync.RWMutex
 	session  *session
-	replaced chan struct{} // closed when session is
+	replaced chan struct{} // is closed when session is replaced
 }
 
 func openLink(ctx context.Context, o Options, logger *slog.Logger) (_ *link, err error) {
@@ -81,13 +81,13 @@ func (l *link) try(r nbdclient.Request) (replaced <-chan struct{}, err error) {
 	if l.session.ended.Err() != nil {
 		return l.replaced, nbdclient.ErrBroken
 	}
-	mark, conns := l.journal.mark(), l.session.conns
-	conn := conns[l.turn.Add(1)%uint32(len(conns))]
+	journaled, conns := l.journal.upTo(), l.session.conns
+	conn := conns[l.nextConn.Add(1)%uint32(len(conns))]
 	if r.Command == nbdclient.Flush {
 		reached, err := conn.Flush()
 		if err == nil {
 			l.durable.advance(reached)
-			l.journal.drop(mark)
+			l.journal.drop(journaled)
 		}
 		return l.replaced, err
 	}
@@ -99,13 +99,13 @@ func (l *link) try(r nbdclient.Request) (replaced <-chan struct{}, err error) {
 
 func (l *link) flush() error { return l.do(nbdclient.Request{Command: nbdclient.Flush}) }
 
-// change is do for a request that the journal must have room for.
+// change carries out a write or a trim. If the journal is full, it first flushes to empty it.
 func (l *link) change(r nbdclient.Request) (err error) {
-	l.roomMu.Lock()
+	l.flushMu.Lock()
 	if l.journal.size() >= maxJournalBytes {
 		err = l.flush()
 	}
-	l.roomMu.Unlock()
+	l.flushMu.Unlock()
 	if err != nil {
 		return err
 	}
@@ -151,7 +151,7 @@ func (l *link) reconnect() (*session, error) {
 
 	l.mu.Lock() // which waits until the last session's flushes have all been noted
 	defer l.mu.Unlock()
-	if err = continues(l.first, s.conns[0].Export); err == nil {
+	if err = checkSameVolume(l.first, s.conns[0].Export); err == nil {
 		err = l.durable.follow(s.conns[0].Export)
 	}
 	if err != nil {
@@ -185,7 +185,7 @@ func (l *link) currentSize() (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	if err := continues(l.first, export); err != nil {
+	if err := checkSameVolume(l.first, export); err != nil {
 		return 0, err
 	}
 	_ = l.durable.follow(export) // a flush may have overtaken the answer

@@ -267,7 +267,7 @@ func TestTheJournalIsBounded(t *testing.T) {
 	s, r := setUp(t, time.Minute)
 	for range maxJournalBytes/diskBytes + 2 {
 		write(t, r, strings.Repeat("x", diskBytes), 0)
-		if n := r.link.journal.size(); n > maxJournalBytes+diskBytes+entryBytes {
+		if n := r.link.journal.size(); n > maxJournalBytes+diskBytes+changeOverheadBytes {
 			t.Fatalf("the journal has %d bytes", n)
 		}
 	}

@@ -7,7 +7,8 @@ import (
 	"github.com/varve-storage/varve/nbd"
 )
 
-// relay is a link as the one export of the NBD server that the kernel talks to.
+// relay is the only export of the supervisor's own NBD server, which the kernel talks to. It
+// passes each request on to a link.
 //
 // It is not an nbd.Revocable. After the link has failed, each request must still get its error,
 // because the kernel leaves those of a closed connection waiting until they time out.

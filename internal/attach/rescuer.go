@@ -10,10 +10,11 @@ import (
 // rescueDelay is well above the 10 ms after which the kernel calls a rescuer.
 const rescueDelay = 100 * time.Millisecond
 
-// rescued reports whether a device that was just connected may have a connection whose
-// replies nobody reads. The kernel starts a thread to read each. If that is slow, it gives
-// them all to the rescuer thread of the device's work queue, which reads only the first.
-func rescued(device string) bool {
+// usesRescuerThread reports whether a device that was just connected may have a connection
+// whose replies nobody reads. The kernel starts a thread to read each connection. If starting
+// one is slow, it gives them all to the rescuer thread of the device's work queue, which reads
+// only the first.
+func usesRescuerThread(device string) bool {
 	time.Sleep(rescueDelay)
 	// An idle rescuer has state I, and kernel threads have parent 2.
 	busy := regexp.MustCompile(`^\d+ \((kworker/R-)?` + filepath.Base(device) + `(-[^)]*)?\) [^I] 2 `)

@@ -107,8 +107,9 @@ func (s *session) open(o Options) error {
 	return nil
 }
 
-// continues returns an error unless a device that was using old can go on with now.
-func continues(old, now nbdclient.Export) error {
+// checkSameVolume returns an error unless a device that was using the export old can go on
+// with the export now.
+func checkSameVolume(old, now nbdclient.Export) error {
 	switch {
 	case !strings.HasPrefix(old.Description, nbdproto.EpochPrefix):
 		return errors.New("the server cannot say whether the volume is still the same")

@@ -14,7 +14,7 @@ import (
 const (
 	// supervisorVariable is set in the environment of a supervisor.
 	supervisorVariable = "VARVE_ATTACH_SUPERVISOR"
-	// reportDescriptor is where it writes its record once the device is ready, or cannot be.
+	// reportDescriptor is where it writes its state once the device is ready, or cannot be.
 	reportDescriptor = 3
 	startTimeout     = 2 * time.Minute
 )
@@ -32,7 +32,7 @@ func Start(name string) (Attachment, error) {
 	if err := loadDriver(); err != nil {
 		return Attachment{}, err
 	}
-	p := placeOf(name)
+	p := runFilesOf(name)
 	log, err := p.lock()
 	if err == nil {
 		defer func() { _ = log.Close() }() // the supervisor has its own
@@ -54,7 +54,7 @@ func Start(name string) (Attachment, error) {
 	return r.Attachment, err
 }
 
-func spawn(log *os.File) (r record, err error) {
+func spawn(log *os.File) (r state, err error) {
 	program, err := os.Executable()
 	if err != nil {
 		return r, err
@@ -81,11 +81,11 @@ func spawn(log *os.File) (r record, err error) {
 }
 
 // Decline makes Start return an error, unless it has returned already.
-func Decline(cause error) { _ = report(record{Failure: cause.Error()}) }
+func Decline(cause error) { _ = report(state{Failure: cause.Error()}) }
 
 var reported bool
 
-func report(r record) error {
+func report(r state) error {
 	if reported {
 		return nil
 	}

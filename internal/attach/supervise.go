@@ -39,7 +39,7 @@ func Supervise(ctx context.Context, o Options) error {
 	if err := os.Chdir("/"); err != nil { // so that it keeps no file system busy
 		return err
 	}
-	p, front := placeOf(o.Name), newRelay(l)
+	p, front := runFilesOf(o.Name), newRelay(l)
 	server := nbd.NewServer(front, nbd.Options{Logger: logger, NoProxies: true}) // its client is the kernel
 	r, err := connect(p, server, o, logger)
 	if err != nil {
@@ -82,7 +82,7 @@ func Supervise(ctx context.Context, o Options) error {
 }
 
 // connect has nbd-client connect a device to the server.
-func connect(p place, server *nbd.Server, o Options, logger *slog.Logger) (r record, err error) {
+func connect(p runFiles, server *nbd.Server, o Options, logger *slog.Logger) (r state, err error) {
 	_ = os.Remove(p.socket()) // of a supervisor that was killed
 	listener, err := net.Listen("unix", p.socket())
 	if err != nil {
@@ -94,7 +94,7 @@ func connect(p place, server *nbd.Server, o Options, logger *slog.Logger) (r rec
 		if r.Device, err = connectDevice(p.socket(), o); err != nil {
 			return r, err
 		}
-		if o.Connections == 1 || !rescued(r.Device) {
+		if o.Connections == 1 || !usesRescuerThread(r.Device) {
 			break
 		}
 		logger.Warn("the kernel had no thread for each connection; connecting again", "device", r.Device)
@@ -110,7 +110,7 @@ func connect(p place, server *nbd.Server, o Options, logger *slog.Logger) (r rec
 }
 
 // followSize grows the device with the volume, until the link ends.
-func followSize(front *relay, r record, logger *slog.Logger) {
+func followSize(front *relay, r state, logger *slog.Logger) {
 	for {
 		select {
 		case <-front.link.alive.Done():

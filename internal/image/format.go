@@ -2,8 +2,8 @@
 //
 // Raw images are read and written here. Other formats go through QEMU's tools, with no
 // copy in between. Nothing that is known to be another format is taken for raw, an image
-// that is cut short is refused, no other file is opened on an image's word, and a file is
-// replaced only by a whole one.
+// that is cut short is refused, no other file is opened just because an image names it, and
+// a file is replaced only by a whole one.
 package image
 
 import (

@@ -34,20 +34,20 @@ func checkTools(format Format) error {
 // that is neither an option nor a protocol.
 type tool struct {
 	*exec.Cmd
-	message
+	outputHead
 }
 
-// message is the start of what a program writes.
-type message struct{ text []byte }
+// outputHead is the start of what a program writes.
+type outputHead struct{ text []byte }
 
-func (m *message) Write(p []byte) (int, error) {
+func (m *outputHead) Write(p []byte) (int, error) {
 	m.text = append(m.text, p[:min(len(p), maxMessageBytes-len(m.text))]...)
 	return len(p), nil
 }
 
 func newTool(ctx context.Context, name string, args ...string) *tool {
 	t := &tool{Cmd: exec.CommandContext(ctx, name, args...)}
-	t.Stderr = &t.message
+	t.Stderr = &t.outputHead
 	return t
 }
 
@@ -67,15 +67,15 @@ func qemuImg(ctx context.Context, args ...string) ([]byte, error) {
 	return out, t.explain(err)
 }
 
-// disk is an image file that qemu-nbd serves to this process alone.
-type disk struct {
+// qemuDisk is an image file that qemu-nbd serves to this process alone.
+type qemuDisk struct {
 	conn   *nbdclient.Conn
 	server *tool
 	exited chan struct{}
 	err    error // set before exited is closed
 }
 
-func openDisk(ctx context.Context, path string, format Format, flags ...string) (*disk, error) {
+func openQEMUDisk(ctx context.Context, path string, format Format, flags ...string) (*qemuDisk, error) {
 	private, err := os.MkdirTemp("", "varve")
 	if err == nil {
 		private, err = filepath.Abs(private)
@@ -85,7 +85,7 @@ func openDisk(ctx context.Context, path string, format Format, flags ...string) 
 	}
 	defer func() { _ = os.RemoveAll(private) }() // the socket's name is needed only to connect
 	socket := filepath.Join(private, "nbd")
-	d := &disk{exited: make(chan struct{}), server: newTool(ctx, "qemu-nbd", append(flags, "--format", string(format), "--socket", socket, path)...)}
+	d := &qemuDisk{exited: make(chan struct{}), server: newTool(ctx, "qemu-nbd", append(flags, "--format", string(format), "--socket", socket, path)...)}
 	if err := d.server.Start(); err != nil {
 		return nil, err
 	}
@@ -113,7 +113,7 @@ func openDisk(ctx context.Context, path string, format Format, flags ...string) 
 	return nil, d.abort(err)
 }
 
-func (d *disk) do(r nbdclient.Request) error {
+func (d *qemuDisk) do(r nbdclient.Request) error {
 	defer time.AfterFunc(toolTimeout, d.conn.Close).Stop()
 	err := d.conn.Do(r)
 	if errors.Is(err, syscall.ENOSPC) || err == nil {
@@ -122,19 +122,19 @@ func (d *disk) do(r nbdclient.Request) error {
 	return d.abort(err)
 }
 
-func (d *disk) ReadAt(p []byte, off int64) (int, error) {
+func (d *qemuDisk) ReadAt(p []byte, off int64) (int, error) {
 	if err := d.do(nbdclient.Request{Command: nbdclient.Read, Offset: off, Length: uint32(len(p)), Data: p}); err != nil {
 		return 0, err
 	}
 	return len(p), nil
 }
 
-func (d *disk) write(offset int64, p []byte) error {
+func (d *qemuDisk) write(offset int64, p []byte) error {
 	return d.do(nbdclient.Request{Command: nbdclient.Write, Offset: offset, Length: uint32(len(p)), Data: p})
 }
 
 // finish flushes, and lets the server close the image, which it does when its client goes.
-func (d *disk) finish() error {
+func (d *qemuDisk) finish() error {
 	if err := d.do(nbdclient.Request{Command: nbdclient.Flush}); err != nil {
 		return err
 	}
@@ -148,7 +148,7 @@ func (d *disk) finish() error {
 }
 
 // abort ends the server, if it still runs, and explains an error.
-func (d *disk) abort(err error) error {
+func (d *qemuDisk) abort(err error) error {
 	_ = d.server.Process.Kill() // it may have exited
 	<-d.exited
 	return d.server.explain(err)

@@ -62,7 +62,7 @@ func openWithQEMU(ctx context.Context, path string, format Format, followReferen
 	if exit, ok := errors.AsType[*exec.ExitError](err); err != nil && (!ok || exit.ExitCode() != checkLeaks && exit.ExitCode() != checkUnsupported) {
 		return nil, fmt.Errorf("it is damaged or cut short: get a whole copy, or repair one with 'qemu-img check -r all' (%.400w)", err)
 	}
-	d, err := openDisk(ctx, path, format, "--read-only")
+	d, err := openQEMUDisk(ctx, path, format, "--read-only")
 	if err != nil {
 		return nil, err
 	}

@@ -31,7 +31,7 @@ type Source struct {
 	content io.ReaderAt
 	// extents calls visit with each range that may hold data, in order.
 	extents func(ctx context.Context, visit func(offset, length int64) error) error
-	// finish, unless nil, has the last word on whether what was read is the image.
+	// finish, unless nil, is called after the last read, and fails if what was read is not the whole image.
 	finish func() error
 	close  func()
 }

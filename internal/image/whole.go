@@ -54,8 +54,8 @@ type checker struct {
 	warning string
 }
 
-// part is one of an image's files.
-type part struct {
+// imageFile is one of an image's files.
+type imageFile struct {
 	*checker
 	name      string
 	content   io.ReaderAt
@@ -69,13 +69,13 @@ func checkWhole(ctx context.Context, chain []layer) (warning string, err error) 
 	defer cancel()
 	c := &checker{ctx: ctx}
 	for i, l := range chain {
-		c.open(l.Name, func(p *part) {
+		c.open(l.Name, func(p *imageFile) {
 			switch l.Format {
 			case qcow:
 				p.checkQCOW(l)
 			case qcow2:
 				if name := l.Specific.Data.DataFile; name != "" {
-					c.open(name, func(data *part) { p.checkQCOW2(l, data) })
+					c.open(name, func(data *imageFile) { p.checkQCOW2(l, data) })
 				} else {
 					p.checkQCOW2(l, p)
 				}
@@ -106,15 +106,15 @@ func checkWhole(ctx context.Context, chain []layer) (warning string, err error) 
 }
 
 // open calls check with a file. One that QEMU names by a protocol is read through QEMU.
-func (c *checker) open(name string, check func(*part)) {
+func (c *checker) open(name string, check func(*imageFile)) {
 	if c.err != nil {
 		return
 	}
 	if hasProtocol(name) {
-		d, err := openDisk(c.ctx, name, Raw, "--read-only")
+		d, err := openQEMUDisk(c.ctx, name, Raw, "--read-only")
 		if c.fail(err); err == nil {
 			defer func() { _ = d.abort(nil) }()
-			check(&part{c, name, d, uint64(d.conn.SizeBytes)})
+			check(&imageFile{c, name, d, uint64(d.conn.SizeBytes)})
 		}
 		return
 	}
@@ -125,7 +125,7 @@ func (c *checker) open(name string, check func(*part)) {
 	defer func() { _ = file.Close() }() // it was only read
 	sizeBytes, err := file.Seek(0, io.SeekEnd)
 	c.fail(err)
-	check(&part{c, name, file, uint64(sizeBytes)})
+	check(&imageFile{c, name, file, uint64(sizeBytes)})
 }
 
 func hasProtocol(name string) bool {
@@ -148,24 +148,24 @@ func (c *checker) fail(err error) {
 	}
 }
 
-// cut refuses the file for a reason.
-func (p *part) cut(format string, args ...any) {
+// refuseAsCut refuses the file for a reason.
+func (p *imageFile) refuseAsCut(format string, args ...any) {
 	p.fail(fmt.Errorf("%s is %w (%s): get a whole copy", filepath.Base(p.name), errCutShort, fmt.Sprintf(format, args...)))
 }
 
-func (p *part) has(offset, length uint64) bool {
+func (p *imageFile) has(offset, length uint64) bool {
 	return length == 0 || offset <= p.sizeBytes && length <= p.sizeBytes-offset
 }
 
 // need requires a range to be in the file.
-func (p *part) need(offset, length uint64) {
+func (p *imageFile) need(offset, length uint64) {
 	if !p.has(offset, length) {
-		p.cut("it has %d bytes, and needs at least %d", p.sizeBytes, max(offset+length, offset, length))
+		p.refuseAsCut("it has %d bytes, and needs at least %d", p.sizeBytes, max(offset+length, offset, length))
 	}
 }
 
 // read requires a range, and returns it.
-func (p *part) read(offset, length uint64) []byte {
+func (p *imageFile) read(offset, length uint64) []byte {
 	buffer := make([]byte, length)
 	p.need(offset, length)
 	if p.fail(context.Cause(p.ctx)); p.err == nil && length > 0 {
@@ -176,14 +176,14 @@ func (p *part) read(offset, length uint64) []byte {
 }
 
 // tail returns the last bytes, or all of a shorter file.
-func (p *part) tail(length uint64) []byte {
+func (p *imageFile) tail(length uint64) []byte {
 	length = min(length, p.sizeBytes)
 	return p.read(p.sizeBytes-length, length)
 }
 
 // table requires a table that maps diskBytes of the disk, unitBytes with each entry. It yields
 // each entry and how much of the disk that one maps, which is less only for the last.
-func (p *part) table(offset, entryBytes, unitBytes, diskBytes uint64) iter.Seq2[[]byte, uint64] {
+func (p *imageFile) table(offset, entryBytes, unitBytes, diskBytes uint64) iter.Seq2[[]byte, uint64] {
 	return func(yield func([]byte, uint64) bool) {
 		if unitBytes == 0 {
 			p.read(offset, entryBytes) // the header may be zeros because it is missing
@@ -205,7 +205,7 @@ func (p *part) table(offset, entryBytes, unitBytes, diskBytes uint64) iter.Seq2[
 
 // checkRawBacking can only warn: the file does not record its length, and an image may have
 // been made larger than its backing file.
-func (p *part) checkRawBacking(imageBytes uint64) {
+func (p *imageFile) checkRawBacking(imageBytes uint64) {
 	if p.sizeBytes < imageBytes {
 		p.warning = fmt.Sprintf("the raw backing file %s has %d bytes and the disk %d, so the rest is taken for zeros: check that the file is whole",
 			filepath.Base(p.name), p.sizeBytes, imageBytes)

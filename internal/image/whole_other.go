@@ -8,7 +8,7 @@ import (
 
 // These formats have one table of blocks, or none.
 
-func (p *part) checkVDI(l layer) {
+func (p *imageFile) checkVDI(l layer) {
 	const discarded = math.MaxUint32 - 1 // the number above it is for a block that was never written
 	header := p.read(0, 0x180)
 	table, data, blockBytes := le32(header[0x154:]), le32(header[0x158:]), le32(header[0x178:])
@@ -20,7 +20,7 @@ func (p *part) checkVDI(l layer) {
 }
 
 // checkVHD requires room for the footer after all else. A dynamic disk starts with a copy of it.
-func (p *part) checkVHD(l layer) {
+func (p *imageFile) checkVHD(l layer) {
 	const leastFooterBytes = 511
 	start, tail := p.read(0, sectorBytes), p.tail(tailBytes)
 	if isDifferencingVHD(start, tail) {
@@ -45,7 +45,7 @@ func (p *part) checkVHD(l layer) {
 	}
 }
 
-func (p *part) checkVHDX(l layer) {
+func (p *imageFile) checkVHDX(l layer) {
 	const (
 		regionTable, regionTableBytes = 192 << 10, 64 << 10
 		blockTableID                  = "\x66\x77\xc2\x2d\x23\xf6\x00\x42\x9d\x64\x11\x5e\x9b\xfd\x4a\x08"
@@ -73,7 +73,7 @@ func (p *part) checkVHDX(l layer) {
 	}
 }
 
-func (p *part) checkParallels(l layer) {
+func (p *imageFile) checkParallels(l layer) {
 	const headerBytes = 64
 	header := p.read(0, headerBytes)
 	clusterBytes, entries := le32(header[28:])*sectorBytes, le32(header[32:])
@@ -89,16 +89,16 @@ func (p *part) checkParallels(l layer) {
 }
 
 // checkDMG needs only the trailer, as all else comes before it.
-func (p *part) checkDMG() {
+func (p *imageFile) checkDMG() {
 	const trailerBytes = 512
 	tail := p.tail(2 * trailerBytes)
 	if at := bytes.Index(tail, []byte(dmgMagic)); at < 0 || at+trailerBytes > len(tail) {
-		p.cut("it has no whole trailer")
+		p.refuseAsCut("it has no whole trailer")
 	}
 }
 
 // checkBochs requires each extent up to the last sector that its bitmap marks as written.
-func (p *part) checkBochs(l layer) {
+func (p *imageFile) checkBochs(l layer) {
 	header := p.read(0, sectorBytes)
 	table, entries, bitmapBytes, extentBytes := le32(header[68:]), le32(header[72:]), wholeSectors(le32(header[76:])), le32(header[80:])
 	for entry, length := range p.table(table, 4, extentBytes, l.SizeBytes) {
@@ -114,7 +114,7 @@ func (p *part) checkBochs(l layer) {
 }
 
 // checkCloop goes by the last of the blocks' offsets, which is where they end.
-func (p *part) checkCloop() {
+func (p *imageFile) checkCloop() {
 	const table = 136
 	blocks := be32(p.read(table-4, 4))
 	p.need(0, be.Uint64(p.read(table+8*blocks, 8)))

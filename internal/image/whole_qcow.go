@@ -17,7 +17,7 @@ const (
 )
 
 // checkQCOW2 follows the L1 and L2 tables. The clusters are in data, which may be p.
-func (p *part) checkQCOW2(l layer, data *part) {
+func (p *imageFile) checkQCOW2(l layer, data *imageFile) {
 	const (
 		offsetMask      = 1<<56 - 1<<9
 		zeroFlag        = 1
@@ -57,7 +57,7 @@ func (p *part) checkQCOW2(l layer, data *part) {
 
 // needCompressed requires a compressed cluster, whose length is recorded only to the sector.
 // If the file ends before that, only decompressing tells whether anything is missing.
-func (p *part) needCompressed(offset, mostBytes, clusterBytes uint64, isZstd bool) {
+func (p *imageFile) needCompressed(offset, mostBytes, clusterBytes uint64, isZstd bool) {
 	if p.has(offset, mostBytes) {
 		return
 	}
@@ -75,11 +75,11 @@ func (p *part) needCompressed(offset, mostBytes, clusterBytes uint64, isZstd boo
 		cluster = decoder
 	}
 	if _, err := io.CopyN(io.Discard, cluster, int64(clusterBytes)); err != nil {
-		p.cut("it ends within a compressed cluster")
+		p.refuseAsCut("it ends within a compressed cluster")
 	}
 }
 
-func (p *part) checkQCOW(l layer) {
+func (p *imageFile) checkQCOW(l layer) {
 	const compressedFlag = 1 << 63
 	header := p.read(0, 48)
 	clusterBits, l2Bits, l1 := header[32], header[33], be.Uint64(header[40:])
@@ -97,7 +97,7 @@ func (p *part) checkQCOW(l layer) {
 	}
 }
 
-func (p *part) checkQED(l layer) {
+func (p *imageFile) checkQED(l layer) {
 	const zeroCluster = 1
 	header := p.read(0, 64)
 	clusterBytes, tableClusters, l1 := le32(header[4:]), le32(header[8:]), le.Uint64(header[40:])

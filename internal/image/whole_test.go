@@ -22,13 +22,13 @@ const smallBytes = 2*mib + 3*sectorBytes
 // smallDisk has data at both ends and a hole between. The last of it does not compress, so
 // a compressed cluster that has lost some of it can still be decoded.
 func smallDisk() []byte {
-	disk := make([]byte, smallBytes)
-	copy(disk, strings.Repeat("start", 300))
+	qemuDisk := make([]byte, smallBytes)
+	copy(qemuDisk, strings.Repeat("start", 300))
 	random := rand.New(rand.NewPCG(1, 1))
 	for i := smallBytes - 8*sectorBytes; i < smallBytes; i++ {
-		disk[i] = byte(1 + random.IntN(255))
+		qemuDisk[i] = byte(1 + random.IntN(255))
 	}
-	return disk
+	return qemuDisk
 }
 
 // specimen is a way to make the image "a" from ../disk.raw, with other files if it needs them.
@@ -36,7 +36,7 @@ type specimen struct {
 	format Format
 	script string
 	// build makes the files of a format that qemu-img does not write.
-	build func(disk []byte) map[string][]byte
+	build func(qemuDisk []byte) map[string][]byte
 }
 
 func converted(format Format, flags string) specimen {
@@ -311,19 +311,19 @@ func TestABackingFileBehindAProtocolIsChecked(t *testing.T) {
 // A fixed VHD and a DMG have their signatures at the end, so a cut makes them look raw.
 func TestALostSignatureDoesNotMakeAnImageRaw(t *testing.T) {
 	t.Chdir(t.TempDir())
-	disk := smallDisk()[:blockBytes]
-	fixed := slices.Concat(disk, []byte(vhdMagic+"\x00\x00\x00\x02"), zeros[:500])
-	packed := buildDMG(disk)["a"]
-	listed := slices.Concat(disk, []byte(fmt.Sprintf("%-1024s", "<plist>")))
+	qemuDisk := smallDisk()[:blockBytes]
+	fixed := slices.Concat(qemuDisk, []byte(vhdMagic+"\x00\x00\x00\x02"), zeros[:500])
+	packed := buildDMG(qemuDisk)["a"]
+	listed := slices.Concat(qemuDisk, []byte(fmt.Sprintf("%-1024s", "<plist>")))
 	for _, c := range []struct {
 		name        string
 		content     []byte
 		least, most int
 	}{
-		{"a.img", fixed, len(disk) + 4, len(fixed) - 2},
-		{"a.vhd", fixed, len(disk) - 1, len(disk) + 4},
+		{"a.img", fixed, len(qemuDisk) + 4, len(fixed) - 2},
+		{"a.vhd", fixed, len(qemuDisk) - 1, len(qemuDisk) + 4},
 		{"a.img", packed, 64, len(packed) - 1},
-		{"a.dmg", listed, len(disk) + 1, len(listed)},
+		{"a.dmg", listed, len(qemuDisk) + 1, len(listed)},
 	} {
 		for length := c.least; length <= c.most; length += testenv.Size(31, 1) {
 			must(t, os.WriteFile(c.name, c.content[:length], 0o600))
@@ -332,7 +332,7 @@ func TestALostSignatureDoesNotMakeAnImageRaw(t *testing.T) {
 			}
 		}
 	}
-	must(t, os.WriteFile("raw.dmg", disk, 0o600))
+	must(t, os.WriteFile("raw.dmg", qemuDisk, 0o600))
 	_, _, err := send(t, "raw.dmg", SourceOptions{})
 	must(t, err)
 }

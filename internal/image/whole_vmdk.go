@@ -26,7 +26,7 @@ var (
 
 // checkVMDK takes a sparse file, or a descriptor of other files, bare or in a sparse file
 // that has no capacity.
-func (p *part) checkVMDK() {
+func (p *imageFile) checkVMDK() {
 	switch header := p.read(0, 44); {
 	case reference(vmdk, header) == "":
 		p.checkSparseExtent()
@@ -37,7 +37,7 @@ func (p *part) checkVMDK() {
 	}
 }
 
-func (p *part) checkDescriptor(offset uint64) {
+func (p *imageFile) checkDescriptor(offset uint64) {
 	if p.need(offset, 1); p.err != nil {
 		return
 	}
@@ -45,7 +45,7 @@ func (p *part) checkDescriptor(offset uint64) {
 	text := string(content)
 	lines := vmdkExtent.FindAllStringSubmatch(text, -1)
 	if len(lines) == 0 {
-		p.cut("it names no extent")
+		p.refuseAsCut("it names no extent")
 		return
 	}
 	// A descriptor that has lost extents describes a smaller disk. The disk database follows the
@@ -56,7 +56,7 @@ func (p *part) checkDescriptor(offset uint64) {
 	lastSectors, _ := strconv.ParseUint(last[1], 10, 64) // QEMU has accepted it
 	mayGoOn := strings.Contains(text, `"twoGbMaxExtent`) && lastSectors >= fullExtentSectors
 	if !strings.Contains(rest, "ddb.") && (mayGoOn || strings.HasPrefix(strings.TrimSpace(rest), "R")) {
-		p.cut("it ends with its list of extents")
+		p.refuseAsCut("it ends with its list of extents")
 	}
 	for _, line := range anyVMDKExtent.FindAllString(text, -1) {
 		if !vmdkExtent.MatchString(line) {
@@ -68,17 +68,17 @@ func (p *part) checkDescriptor(offset uint64) {
 		first, _ := strconv.ParseUint(line[4], 10, 64)   // none is 0
 		switch kind, name := line[2], beside(p.name, line[3]); kind {
 		case "FLAT", "VMFS":
-			p.open(name, func(extent *part) { extent.need(first*sectorBytes, sectors*sectorBytes) })
+			p.open(name, func(extent *imageFile) { extent.need(first*sectorBytes, sectors*sectorBytes) })
 		case "SPARSE", "VMFSSPARSE":
-			p.open(name, (*part).checkSparseExtent)
+			p.open(name, (*imageFile).checkSparseExtent)
 		case "SESPARSE":
-			p.open(name, (*part).checkSESparseExtent)
+			p.open(name, (*imageFile).checkSESparseExtent)
 		}
 	}
 }
 
 // checkSparseExtent follows the grain directory and the grain tables, whose unit is the sector.
-func (p *part) checkSparseExtent() {
+func (p *imageFile) checkSparseExtent() {
 	const (
 		directoryAtEnd = math.MaxUint64
 		zeroGrain      = 1
@@ -91,7 +91,7 @@ func (p *part) checkSparseExtent() {
 		if le.Uint64(header[56:]) == directoryAtEnd { // a stream ends with the true header and one more sector
 			header = p.read(wholeSectors(p.sizeBytes)-2*sectorBytes, 2*sectorBytes)
 			if string(header[:4]) != "KDMV" {
-				p.cut("it has no footer")
+				p.refuseAsCut("it has no footer")
 			}
 		}
 		capacity, grain, directory, tableEntries, flags = le.Uint64(header[12:]), le.Uint64(header[20:]), le.Uint64(header[56:]), le32(header[44:]), le32(header[8:])
@@ -118,7 +118,7 @@ func (p *part) checkSparseExtent() {
 
 // checkSESparseExtent does the same for the snapshots of ESXi, whose entries are numbers of
 // tables and grains. The top four bits of an entry are its kind.
-func (p *part) checkSESparseExtent() {
+func (p *imageFile) checkSESparseExtent() {
 	const allocated = 3
 	header := p.read(0, sectorBytes)
 	inBytes := func(offset int) uint64 { return le.Uint64(header[offset:]) * sectorBytes }

@@ -85,7 +85,7 @@ func (c *Conn) Close() {
 
 // disconnect tells the server, if it still listens, and closes the socket.
 func (c *Conn) disconnect() {
-	closeSocket := limitParting(c.socket)
+	closeSocket := closeWithinTimeout(c.socket)
 	c.sendMu.Lock()
 	defer c.sendMu.Unlock()
 	defer closeSocket() // under the lock, as no request may follow

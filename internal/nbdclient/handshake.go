@@ -20,10 +20,10 @@ import (
 
 const (
 	handshakeTimeout = 30 * time.Second
-	// partingTimeout bounds the attempt to end a connection cleanly.
-	partingTimeout = time.Second
-	maxReplyBytes  = 8 << 10
-	maxReplies     = 16
+	// disconnectTimeout bounds the attempt to end a connection cleanly.
+	disconnectTimeout = time.Second
+	maxReplyBytes     = 8 << 10
+	maxReplies        = 16
 )
 
 // ErrNeedsTLS means that the server refuses a client that has not started TLS.
@@ -68,17 +68,17 @@ type handshake struct {
 
 // abort closes the connection, cleanly if the server is still in step.
 func (h *handshake) abort(socket net.Conn) {
-	defer limitParting(socket)()
+	defer closeWithinTimeout(socket)()
 	if h.idle {
 		_ = h.option(nbdproto.OptAbort, nil) // a server need not answer
 		_ = h.conn.Close()                   // which shuts TLS down
 	}
 }
 
-// limitParting closes the socket after partingTimeout, or when its result is called.
-func limitParting(socket net.Conn) func() {
+// closeWithinTimeout closes the socket after disconnectTimeout, or when its result is called.
+func closeWithinTimeout(socket net.Conn) func() {
 	closeSocket := func() { _ = socket.Close() } // what matters has been flushed, or is given up
-	timer := time.AfterFunc(partingTimeout, closeSocket)
+	timer := time.AfterFunc(disconnectTimeout, closeSocket)
 	return func() {
 		timer.Stop()
 		closeSocket()

@@ -5,7 +5,7 @@ import "time"
 // Copyable is a View of a store that people copy with ordinary tools. Copying over an
 // earlier copy removes nothing, so the store keeps a record of what it has deleted.
 type Copyable interface {
-	// Deletions returns those that are remembered of this directory.
+	// Deletions returns the recorded deletions of this directory.
 	Deletions() []Deletion
 	// ModTime returns when a file was last written, by the server or by a copy.
 	ModTime(name string) (time.Time, error)
@@ -14,7 +14,7 @@ type Copyable interface {
 // CopyableDir is the Dir of such a store.
 type CopyableDir interface {
 	Copyable
-	// RecordDeletion durably adds one that is made here.
+	// RecordDeletion durably records that this store is deleting the directory.
 	RecordDeletion(Deletion) error
 	// SetAside moves all the files to a place that the store does not use, and returns
 	// that place. The deletion then counts as made here.
@@ -23,7 +23,7 @@ type CopyableDir interface {
 
 // Deletion says that what a directory once held was deleted.
 type Deletion struct {
-	// Set identifies it, and LastNumber is the highest number that its files had.
+	// Set identifies the files that were deleted, and LastNumber is the highest number that its files had.
 	Set, LastNumber uint64
 	// Time, in Unix nanoseconds, is after its last change.
 	Time int64

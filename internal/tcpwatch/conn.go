@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-// progressBytes is what a peer must take for a deadline to be put off once more, so that
+// progressBytes is what a peer must take for a deadline to be extended once more, so that
 // a trickle cannot hold a connection.
 const progressBytes = 16 << 10
 
@@ -50,7 +50,7 @@ type conn struct {
 
 func (c *conn) Read(p []byte) (int, error) {
 	for {
-		if n, err := c.tcp.Read(p); n > 0 || !c.putOff(&c.read, err) {
+		if n, err := c.tcp.Read(p); n > 0 || !c.extendDeadline(&c.read, err) {
 			return n, err
 		}
 	}
@@ -59,7 +59,7 @@ func (c *conn) Read(p []byte) (int, error) {
 func (c *conn) Write(p []byte) (written int, err error) {
 	for {
 		n, err := c.tcp.Write(p[written:])
-		if written += n; !c.putOff(&c.write, err) {
+		if written += n; !c.extendDeadline(&c.write, err) {
 			return written, err
 		}
 	}
@@ -77,7 +77,7 @@ type deadline struct {
 
 	mu         sync.Mutex    // guards the rest, and orders the calls of set
 	granted    time.Duration // how far ahead it was set
-	ackedBytes uint64        // when it was last put off
+	ackedBytes uint64        // when it was last extended
 }
 
 func (d *deadline) reset(t time.Time) error {
@@ -87,8 +87,9 @@ func (d *deadline) reset(t time.Time) error {
 	return d.set(t)
 }
 
-// putOff reports whether err is only a deadline that the peer's progress has moved.
-func (c *conn) putOff(d *deadline, err error) bool {
+// extendDeadline moves a deadline that has passed if the peer has taken data since it was set. It
+// reports whether it did, in which case err is to be ignored.
+func (c *conn) extendDeadline(d *deadline, err error) bool {
 	if err == nil || !errors.Is(err, os.ErrDeadlineExceeded) {
 		return false
 	}

@@ -126,7 +126,7 @@ func (c *Cache) read(id uint64, p []byte, off int64, wait bool) bool {
 }
 
 func (c *Cache) put(k key, page []byte) {
-	if place, ok := c.index.reserve(k, len(page)); ok {
+	if place, ok := c.index.allocate(k, len(page)); ok {
 		_, err := c.file.WriteAt(page, int64(place)*pageBytes)
 		c.index.publish(place, k, len(page), crc32.Checksum(page, castagnoli), err == nil)
 	}

@@ -27,9 +27,9 @@ func (s *Store) allocate(id uint64, replicas int) (*pipeline, error) {
 		if err != nil {
 			return nil, err
 		}
-		// Suspicion alone must not cost a file a replica.
-		narrow, before := len(b.nodes) < replicas, len(suspects)
-		if narrow {
+		// If leaving out the suspects costs the file a replica, see whether any of them is back.
+		underReplicated, before := len(b.nodes) < replicas, len(suspects)
+		if underReplicated {
 			results := s.ping(suspects, b)
 			suspects = slices.DeleteFunc(suspects, func(node datanode) bool { return results[node.address] == answered })
 			for address, result := range results {
@@ -41,7 +41,7 @@ func (s *Store) allocate(id uint64, replicas int) (*pipeline, error) {
 		if len(suspects) == before {
 			p, bad, err := s.openPipeline(b, stageCreate, 0)
 			if err == nil {
-				if wasNarrow := s.narrow.Swap(narrow); narrow && !wasNarrow {
+				if already := s.underReplicated.Swap(underReplicated); underReplicated && !already {
 					s.logger.Warn("too few datanodes: new files have fewer replicas than asked for", "wanted", replicas, "got", len(b.nodes))
 				}
 				return p, nil
@@ -61,8 +61,8 @@ func (s *Store) allocate(id uint64, replicas int) (*pipeline, error) {
 	return nil, errors.Join(fmt.Errorf("%d sets of datanodes took no block", maxPipelines), failure)
 }
 
-// blame finds the datanode that kept a pipeline from being set up.
-func (s *Store) blame(b *block, err error) datanode {
+// findFailedNode finds the datanode that kept a pipeline from being set up.
+func (s *Store) findFailedNode(b *block, err error) datanode {
 	if refused, ok := errors.AsType[*refusal](err); ok {
 		return b.nodes[max(0, slices.IndexFunc(b.nodes, func(node datanode) bool { return node.link == refused.badLink }))]
 	}
@@ -78,29 +78,29 @@ func (s *Store) blame(b *block, err error) datanode {
 func (s *Store) addBlock(id uint64, excluded []datanode) (b *block, err error) {
 	var refusedSince time.Time
 	err = s.namenode.retry(func() error {
-		request := about(byID(id)).withText(2, s.clientName).withNumber(5, id)
+		request := pathRequest(byID(id)).withText(2, s.clientName).withNumber(5, id)
 		for _, node := range excluded {
 			request = request.with(4, node.info)
 		}
 		response, err := s.namenode.try("addBlock", request)
 		if err == nil {
 			if b = s.parseBlock(response.part(1)); len(b.nodes) == 0 {
-				return fmt.Errorf("%w: block %d has no datanode", errLater, b.id)
+				return fmt.Errorf("%w: block %d has no datanode", errUnavailable, b.id)
 			}
 		}
-		if !says(err, "could only be") {
+		if !isException(err, "could only be") {
 			refusedSince = time.Time{}
 			return err
 		}
-		// A shunned datanode may be back, and is better than none.
+		// An excluded datanode may be back, and is better than none.
 		excluded = nil
-		if refusedSince.IsZero() || says(err, " 0 datanode(s) running") {
+		if refusedSince.IsZero() || isException(err, " 0 datanode(s) running") {
 			refusedSince = time.Now()
 		}
 		if time.Since(refusedSince) > fullAfter {
 			return fmt.Errorf("%w: no datanode has room for a block of %d MiB: %w", store.ErrNoSpace, blockBytes>>20, err)
 		}
-		return fmt.Errorf("%w: %w", errLater, err)
+		return fmt.Errorf("%w: %w", errUnavailable, err)
 	})
 	return b, err
 }

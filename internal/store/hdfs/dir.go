@@ -20,15 +20,15 @@ const (
 
 type dir struct {
 	view
-	// path names this tenure, so it stops existing when another begins. Every change
-	// to the directory goes through it, never through the view's inode.
+	// path has this owner's name in it, so it stops existing when another server takes over.
+	// Every change to the directory goes through it, never through the view's inode.
 	path     string
 	fenced   atomic.Bool
 	replicas atomic.Int64
 	writers  sync.Map // by name, the files that are being written or closed
 
-	owed   sync.Map   // the names that a quota kept Settle from syncing
-	paying sync.Mutex // is held to sync them
+	unsynced   sync.Map   // the names that a quota kept Settle from syncing
+	unsyncedMu sync.Mutex // is held to sync them
 }
 
 func (d *dir) knownFenced() error {
@@ -90,11 +90,11 @@ func (d *dir) Create(name string, _ store.Kind) (store.Writer, error) {
 	w := &writer{dir: d, name: name, replicas: cmp.Or(int(d.replicas.Load()), s.replicas), done: make(chan struct{})}
 	err := d.change("create", name, func(path string) error {
 		defer s.paths.lock(path)()
-		request := about(path).with(2, message{}.withNumber(1, fileMode)).withText(3, s.clientName).
+		request := pathRequest(path).with(2, message{}.withNumber(1, fileMode)).withText(3, s.clientName).
 			withNumber(4, createExclusive|createReplicated).withFlag(5, false).withNumber(6, uint64(w.replicas)).withNumber(7, blockBytes)
 		response, repeated, err := s.namenode.change("create", request)
-		file := parseEntry(response.part(1))
-		if repeated && says(err, "already the current lease holder") && d.writing(name) == nil {
+		file := parseFileStatus(response.part(1))
+		if repeated && isException(err, "already the current lease holder") && d.writing(name) == nil {
 			// The file is this store's, and no writer has it: an unanswered attempt made it.
 			if file, err = s.namenode.stat(path); err == nil && s.orphans.has(orphan{file.id, path}) {
 				err = fs.ErrExist
@@ -119,7 +119,7 @@ func (d *dir) Remove(name string) error {
 			return err
 		}
 		d.writers.CompareAndDelete(name, w)
-		d.owed.Delete(name)
+		d.unsynced.Delete(name)
 		switch {
 		case removed:
 			return nil
@@ -134,7 +134,7 @@ func (d *dir) SetReplicas(n int) { d.replicas.Store(int64(max(n, 0))) }
 
 func (d *dir) Replicate(name string, n int) error {
 	return d.change("replicate", name, func(path string) error {
-		response, err := d.store.namenode.call("setReplication", about(path).withNumber(2, uint64(cmp.Or(max(n, 0), d.store.replicas))))
+		response, err := d.store.namenode.call("setReplication", pathRequest(path).withNumber(2, uint64(cmp.Or(max(n, 0), d.store.replicas))))
 		if err == nil && !response.flag(1) {
 			err = fs.ErrNotExist
 		}
@@ -160,9 +160,9 @@ func (d *dir) Destroy() error {
 		return d.explain("destroy", "", err)
 	}
 	d.fenced.Store(true)
-	// Either has entries if the directory has been made again, or has others under it.
+	// Either is not empty if the directory has been made again, or has others under it.
 	for _, parent := range []string{path.Dir(d.path), d.store.path(d.key)} {
-		if _, _, err := namenode.remove(parent); err != nil && !says(err, "PathIsNotEmpty") {
+		if _, _, err := namenode.remove(parent); err != nil && !isException(err, "PathIsNotEmpty") {
 			return fmt.Errorf("destroy %s: %w", d.key, err)
 		}
 	}

@@ -21,10 +21,10 @@ const (
 )
 
 var (
-	// errLater marks what waiting may cure.
-	errLater = errors.New("HDFS is unavailable")
+	// errUnavailable marks a failure that may go away, so that the call is tried again.
+	errUnavailable = errors.New("HDFS is unavailable")
 	// errNoAnswer marks a call that may or may not have been carried out.
-	errNoAnswer = fmt.Errorf("%w: no answer from the namenode", errLater)
+	errNoAnswer = fmt.Errorf("%w: no answer from the namenode", errUnavailable)
 	// errGaveUp means that patience ran out.
 	errGaveUp error = gaveUp{}
 	errClosed       = fmt.Errorf("the store is closed: %w", store.ErrFenced)
@@ -48,10 +48,10 @@ var causes = map[string]error{
 	"NSQuotaExceededException":            store.ErrNoSpace,
 	"QuotaByStorageTypeExceededException": store.ErrNoSpace,
 	"MaxDirectoryItemsExceededException":  store.ErrNoSpace,
-	"SafeModeException":                   errLater,
-	"RetriableException":                  errLater,
-	"NotReplicatedYetException":           errLater,
-	"RecoveryInProgressException":         errLater,
+	"SafeModeException":                   errUnavailable,
+	"RetriableException":                  errUnavailable,
+	"NotReplicatedYetException":           errUnavailable,
+	"RecoveryInProgressException":         errUnavailable,
 	"ObserverRetryOnActiveException":      errNoAnswer,
 }
 
@@ -72,18 +72,18 @@ func explain(err error, address string) error {
 	return fmt.Errorf("%w at %s: %s", errNoAnswer, address, err.Error())
 }
 
-// says reports whether err is an exception that contains text.
-func says(err error, text string) bool {
+// isException reports whether err is an exception whose class or message contains text.
+func isException(err error, text string) bool {
 	e, ok := errors.AsType[*exception](err)
 	return ok && strings.Contains(e.Error(), text)
 }
 
-// retry repeats attempt while it fails with errLater, until patience runs out.
+// retry repeats attempt while it fails with errUnavailable, until patience runs out.
 func retry(ctx context.Context, patience time.Duration, attempt func() error) error {
 	start := time.Now()
 	for pause := firstPause; ctx.Err() == nil; pause = min(2*pause, maxPause) {
 		err := attempt()
-		if !errors.Is(err, errLater) {
+		if !errors.Is(err, errUnavailable) {
 			return err
 		}
 		if waited := time.Since(start); waited >= patience {

@@ -27,9 +27,9 @@ var (
 )
 
 // fetch fills p from offset off of a block, from any replicas that can serve it, and
-// returns the last of them. The error wraps errLater if some replica could not be asked.
+// returns the last of them. The error wraps errUnavailable if some replica could not be asked.
 func (s *Store) fetch(b *block, p []byte, off int64, checked bool) (n int, from datanode, err error) {
-	// Each holder of a place is bounded by the time-out.
+	// This wait is bounded, because each read that is in flight has a time-out.
 	s.datanodes.reading <- struct{}{}
 	defer func() { <-s.datanodes.reading }()
 
@@ -52,7 +52,7 @@ func (s *Store) fetch(b *block, p []byte, off int64, checked bool) (n int, from 
 		failures += fmt.Sprintf("; datanode %s: %v", node.address, err)
 	}
 	if err = fmt.Errorf("no replica of block %d can be read at offset %d%s", b.id, off+int64(n), failures); unreachable {
-		err = fmt.Errorf("%w: %w", errLater, err)
+		err = fmt.Errorf("%w: %w", errUnavailable, err)
 	}
 	return n, from, err
 }

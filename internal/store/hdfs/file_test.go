@@ -179,9 +179,9 @@ func TestReadWhileAnUnsyncedFileCloses(t *testing.T) {
 	w := must(d.Create("f", store.Bulk)).(*writer)
 	expect(t, w.Append([]byte("unsynced")), nil)
 	// The datanodes hang up after the last packet, before the namenode learns the length.
-	line := w.pipeline.Load()
-	must(line.confirm(false, true))
-	_ = line.fail(io.ErrUnexpectedEOF)
+	pipe := w.pipeline.Load()
+	must(pipe.confirm(false, true))
+	_ = pipe.fail(io.ErrUnexpectedEOF)
 	holds(t, d, "f", []byte("unsynced"))
 }
 
@@ -189,7 +189,7 @@ func TestQuotas(t *testing.T) {
 	t.Parallel()
 	s, d := ownNew(t, hdfstest.Shared(t).URL(), Options{})
 	setQuota := func(names, bytes uint64) {
-		must(s.namenode.call("setQuota", about(s.root).withNumber(2, names).withNumber(3, bytes)))
+		must(s.namenode.call("setQuota", pathRequest(s.root).withNumber(2, names).withNumber(3, bytes)))
 	}
 	closed(t, d, "old", []byte("kept"))
 	setQuota(1000, 1<<20)
@@ -209,8 +209,8 @@ func TestQuotas(t *testing.T) {
 func TestFullDatanodes(t *testing.T) {
 	t.Parallel()
 	s, d := ownNew(t, hdfstest.Shared(t).URL(), Options{})
-	request := about(d.(*dir).path+"/f").with(2, message{}.withNumber(1, fileMode)).withText(3, s.clientName).
+	request := pathRequest(d.(*dir).path+"/f").with(2, message{}.withNumber(1, fileMode)).withText(3, s.clientName).
 		withNumber(4, createExclusive).withFlag(5, false).withNumber(6, 3).withNumber(7, 1<<46)
-	file := parseEntry(must(s.namenode.call("create", request)).part(1))
+	file := parseFileStatus(must(s.namenode.call("create", request)).part(1))
 	expect(t, errorOf(s.allocate(file.id, 3)), store.ErrNoSpace)
 }

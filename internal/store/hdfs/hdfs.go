@@ -50,7 +50,7 @@ const (
 
 // Options are optional.
 type Options struct {
-	// Logger hears of failed datanodes and corrupt replicas.
+	// Logger gets warnings of failed datanodes and corrupt replicas.
 	Logger *slog.Logger
 	// CacheDir, if set, is a local directory for a read cache of at most CacheBytes.
 	CacheDir   string
@@ -66,21 +66,21 @@ type Options struct {
 
 // Store implements store.Store.
 type Store struct {
-	root       string // has no slash at its end
-	clientName string // holds the leases
-	replicas   int    // the cluster's default
-	logger     *slog.Logger
-	namenode   *namenode
-	datanodes  datanodes
-	suspects   suspects
-	orphans    orphans
-	paths      pathLocks
-	cache      *diskcache.Cache    // nil if there is none
-	nearby     *nearby             // nil unless local replicas are read
-	closing    *semaphore.Weighted // has a unit taken for each file that is being closed
-	narrow     atomic.Bool         // the last block got fewer replicas than it asked for
-	closed     atomic.Bool
-	cancel     context.CancelFunc
+	root            string // has no slash at its end
+	clientName      string // holds the leases
+	replicas        int    // the cluster's default
+	logger          *slog.Logger
+	namenode        *namenode
+	datanodes       datanodes
+	suspects        suspects
+	orphans         orphans
+	paths           pathLocks
+	cache           *diskcache.Cache    // nil if there is none
+	localReplicas   *localReplicas      // nil unless local replicas are read
+	closing         *semaphore.Weighted // has a unit taken for each file that is being closed
+	underReplicated atomic.Bool         // the last block got fewer replicas than it asked for
+	closed          atomic.Bool
+	cancel          context.CancelFunc
 }
 
 // Open opens the store at hdfs://HOST:PORT/PATH or hdfs://NAMESERVICE/PATH,
@@ -110,7 +110,7 @@ func open(url string, opts Options) (*Store, error) {
 	}
 	s.datanodes = datanodes{namenode: s.namenode, reading: make(chan struct{}, maxReads)}
 	if opts.LocalReads {
-		s.nearby = newNearby(options.User)
+		s.localReplicas = newLocalReplicas(options.User)
 	}
 	s.suspects.byAddress = map[string]suspect{}
 
@@ -131,7 +131,7 @@ func open(url string, opts Options) (*Store, error) {
 		return nil, err
 	}
 	go s.repeat(s.maintain)
-	go s.repeat(s.closeOrphans) // apart, since it may wait for a datanode
+	go s.repeat(s.closeOrphans) // on a goroutine of its own, since it may wait for a datanode
 	return s, nil
 }
 
@@ -154,30 +154,30 @@ func (s *Store) probe() (err error) {
 		return err
 	}
 	const readWriteSearch, inEncryptionZone = 7, 0x02
-	if _, err := s.namenode.try("checkAccess", about(s.root+stagingDir).withNumber(2, readWriteSearch)); err != nil {
+	if _, err := s.namenode.try("checkAccess", pathRequest(s.root+stagingDir).withNumber(2, readWriteSearch)); err != nil {
 		return err
 	}
-	response, err = s.namenode.try("getFileInfo", about(s.root+stagingDir))
+	response, err = s.namenode.try("getFileInfo", pathRequest(s.root+stagingDir))
 	if response.part(1).number(18)&inEncryptionZone != 0 {
 		return errors.New("encryption zones are not supported; choose a path outside one")
 	}
 	return err
 }
 
-// advise adds the remedy to an error of probe.
+// advise adds to an error of probe what the user can do about it.
 func (s *Store) advise(err error) error {
-	var remedy string
+	var advice string
 	switch {
 	case errors.Is(err, errGaveUp):
-		remedy = "check that HDFS is running and out of safe mode, that the URL has the namenode's RPC port, and that HADOOP_CONF_DIR is set if the cluster uses Kerberos"
-	case errors.Is(err, fs.ErrPermission) && !says(err, "is not a directory"):
-		remedy = "give the user this path with 'hdfs dfs -chown', or set HADOOP_USER_NAME"
+		advice = "check that HDFS is running and out of safe mode, that the URL has the namenode's RPC port, and that HADOOP_CONF_DIR is set if the cluster uses Kerberos"
+	case errors.Is(err, fs.ErrPermission) && !isException(err, "is not a directory"):
+		advice = "give the user this path with 'hdfs dfs -chown', or set HADOOP_USER_NAME"
 	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.ENOTDIR), errors.Is(err, fs.ErrExist), errors.Is(err, fs.ErrInvalid):
-		remedy = "choose a path that can be a directory"
+		advice = "choose a path that can be a directory"
 	default:
 		return err
 	}
-	return fmt.Errorf("%w; %s", err, remedy)
+	return fmt.Errorf("%w; %s", err, advice)
 }
 
 // View implements store.Store. Its List takes two calls to the namenode the first time, and then one.
@@ -188,11 +188,11 @@ func (s *Store) Dirs(parent string) ([]string, error) {
 	if err := store.CheckPath(parent); err != nil {
 		return nil, err
 	}
-	entries, err := s.namenode.list(s.path(parent), false)
+	statuses, err := s.namenode.list(s.path(parent), false)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("list %s: %w", parent, err)
 	}
-	return names(entries, true), nil
+	return names(statuses, true), nil
 }
 
 // Usage implements store.Store. It counts the bytes that files can hold at the

@@ -72,13 +72,13 @@ func closed(t testing.TB, d store.Dir, name string, content []byte) *writer {
 
 // unmark leaves a closed file as a writer does that dies before it can mark it.
 func unmark(w *writer) {
-	must(w.dir.store.namenode.call("setPermission", about(byID(w.id)).with(2, message{}.withNumber(1, fileMode))))
+	must(w.dir.store.namenode.call("setPermission", pathRequest(byID(w.id)).with(2, message{}.withNumber(1, fileMode))))
 }
 
 func isSettled(w *writer) bool { return must(w.dir.store.namenode.stat(byID(w.id))).settled }
 
 func isClosed(w *writer) bool {
-	return must(w.dir.store.namenode.call("isFileClosed", about(byID(w.id)))).flag(1)
+	return must(w.dir.store.namenode.call("isFileClosed", pathRequest(byID(w.id)))).flag(1)
 }
 
 // located returns a file's block as the namenode has it now.

@@ -11,15 +11,15 @@ import (
 const leaseInterval = 4 * time.Second
 
 // recoverLeases closes every file that an earlier owner left open. The datanodes
-// then refuse its writers. It uses this tenure's path, so that a taker which has
+// then refuse its writers. It uses this owner's path, so that a server which has
 // itself been fenced cannot stop its successor's writers.
 func (d *dir) recoverLeases() error {
-	entries, err := d.store.namenode.list(d.path, true)
+	statuses, err := d.store.namenode.list(d.path, true)
 	if err != nil {
 		return err
 	}
 	var open []string
-	for _, e := range entries {
+	for _, e := range statuses {
 		if e.open {
 			open = append(open, d.path+"/"+e.name)
 		}
@@ -27,11 +27,11 @@ func (d *dir) recoverLeases() error {
 	if err := d.store.recoverFiles(open...); err != nil {
 		return err
 	}
-	for _, e := range slices.Backward(entries) { // the newest first
+	for _, e := range slices.Backward(statuses) { // the newest first
 		if file := (orphan{e.id, d.path + "/" + e.name}); e.open {
 			d.store.orphans.add(file, maxOrphans)
 		} else if e.length > 0 && !e.settled {
-			d.store.orphans.add(file, maxBacklog)
+			d.store.orphans.add(file, maxClosedOrphans)
 		}
 	}
 	return nil
@@ -40,7 +40,7 @@ func (d *dir) recoverLeases() error {
 // recoveryRequest names the lease's next holder. That must not be this store, or the
 // namenode would go on taking the calls of a writer that the store itself is fencing.
 func (s *Store) recoveryRequest(path string) message {
-	return about(path).withText(2, s.clientName+"-recovery")
+	return pathRequest(path).withText(2, s.clientName+"-recovery")
 }
 
 // recoverFiles returns once the files are closed.
@@ -51,12 +51,12 @@ func (s *Store) recoverFiles(paths ...string) error {
 		ask := time.Since(asked) > leaseInterval
 		var open []string
 		for _, path := range paths {
-			method, request := "isFileClosed", about(path)
+			method, request := "isFileClosed", pathRequest(path)
 			if ask {
 				method, request = "recoverLease", s.recoveryRequest(path)
 			}
 			response, err := s.namenode.try(method, request)
-			if err != nil && !says(err, "AlreadyBeingCreated") {
+			if err != nil && !isException(err, "AlreadyBeingCreated") {
 				return err
 			}
 			if !response.flag(1) {
@@ -67,7 +67,7 @@ func (s *Store) recoverFiles(paths ...string) error {
 			asked = time.Now()
 		}
 		if paths = open; len(open) > 0 {
-			return fmt.Errorf("%w: the lease of %s is not recovered; check that its datanodes run", errLater, open[0])
+			return fmt.Errorf("%w: the lease of %s is not recovered; check that its datanodes run", errUnavailable, open[0])
 		}
 		return nil
 	})

@@ -35,8 +35,8 @@ func (m message) with(field protowire.Number, value message) message {
 	return protowire.AppendBytes(protowire.AppendTag(m, field, protowire.BytesType), value)
 }
 
-// about starts a request whose first field is a path, as most are.
-func about(path string) message { return message{}.withText(1, path) }
+// pathRequest starts a request whose first field is a path, as most are.
+func pathRequest(path string) message { return message{}.withText(1, path) }
 
 // values yields the encodings of a field, up to the first malformed one.
 func (m message) values(field protowire.Number, kind protowire.Type) iter.Seq[[]byte] {

@@ -27,22 +27,23 @@ type namenode struct {
 
 	mu   sync.Mutex // guards the rest
 	idle []*client
-	// turn picks the address. It rises when the connections made so far are to be dropped.
-	turn int
+	// round picks the address, modulo their number. It rises whenever the connections made so far
+	// are to be dropped.
+	round int
 }
 
-// use runs f once, with a connection to itself.
+// use runs f once, with a connection that nothing else is using.
 func (n *namenode) use(f func(*client) error) error {
 	ctx, cancel := context.WithTimeout(n.ctx, n.timeout)
 	defer cancel()
 	if n.calls.Acquire(ctx, 1) != nil {
-		return fmt.Errorf("%w: earlier calls to the namenode have not returned", errLater)
+		return fmt.Errorf("%w: earlier calls to the namenode have not returned", errUnavailable)
 	}
 	defer n.calls.Release(1)
 
-	c, turn := n.takeIdle()
+	c, round := n.takeIdle()
 	options := n.options
-	address := options.Addresses[turn%len(options.Addresses)]
+	address := options.Addresses[round%len(options.Addresses)]
 	var err error
 	if c == nil {
 		if options.KerberosClient != nil {
@@ -50,7 +51,7 @@ func (n *namenode) use(f func(*client) error) error {
 				return err
 			}
 		}
-		// Failover is not left to the library, which shuns a namenode for 5 s after any error.
+		// Failover is not left to the library, which avoids a namenode for 5 s after any error.
 		options.Addresses = []string{address}
 		if c, err = connect(options); err == nil {
 			n.newest.Store(c)
@@ -65,10 +66,10 @@ func (n *namenode) use(f func(*client) error) error {
 
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if errors.Is(err, errNoAnswer) && turn == n.turn {
+	if errors.Is(err, errNoAnswer) && round == n.round {
 		n.advance(1)
 	}
-	if turn == n.turn && n.ctx.Err() == nil {
+	if round == n.round && n.ctx.Err() == nil {
 		n.idle = append(n.idle, c)
 	} else if c != nil {
 		c.close()
@@ -76,17 +77,17 @@ func (n *namenode) use(f func(*client) error) error {
 	return err
 }
 
-func (n *namenode) takeIdle() (c *client, turn int) {
+func (n *namenode) takeIdle() (c *client, round int) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if last := len(n.idle) - 1; last >= 0 {
 		c, n.idle = n.idle[last], n.idle[:last]
 	}
-	return c, n.turn
+	return c, n.round
 }
 
-func (n *namenode) advance(turns int) {
-	n.turn += turns
+func (n *namenode) advance(rounds int) {
+	n.round += rounds
 	for _, c := range n.idle {
 		c.close()
 	}
@@ -127,8 +128,8 @@ func (n *namenode) change(method string, request message) (response message, rep
 
 func (n *namenode) retry(attempt func() error) error { return retry(n.ctx, n.patience, attempt) }
 
-// entry is an HdfsFileStatusProto.
-type entry struct {
+// fileStatus is an HdfsFileStatusProto.
+type fileStatus struct {
 	name    string
 	id      uint64
 	length  int64
@@ -137,9 +138,9 @@ type entry struct {
 	open    bool // is being written; set only by a located listing
 }
 
-func parseEntry(m message) entry {
+func parseFileStatus(m message) fileStatus {
 	const directory = 1
-	return entry{
+	return fileStatus{
 		name: m.text(2), id: m.number(13), length: int64(m.number(3)), isDir: m.number(1) == directory,
 		settled: m.part(4).number(1)&settledBit != 0, open: m.part(12).flag(3),
 	}
@@ -148,26 +149,26 @@ func parseEntry(m message) entry {
 // byID returns a path that follows an inode through renames. HDFS never reuses an id.
 func byID(id uint64) string { return "/.reserved/.inodes/" + strconv.FormatUint(id, 10) }
 
-func (n *namenode) stat(path string) (entry, error) {
-	return parseStat(n.call("getFileInfo", about(path)))
+func (n *namenode) stat(path string) (fileStatus, error) {
+	return parseStat(n.call("getFileInfo", pathRequest(path)))
 }
 
 // tryStat is stat with one attempt.
-func (n *namenode) tryStat(path string) (entry, error) {
-	return parseStat(n.try("getFileInfo", about(path)))
+func (n *namenode) tryStat(path string) (fileStatus, error) {
+	return parseStat(n.try("getFileInfo", pathRequest(path)))
 }
 
-func parseStat(response message, err error) (entry, error) {
+func parseStat(response message, err error) (fileStatus, error) {
 	if err == nil && response.part(1) == nil {
 		err = fs.ErrNotExist
 	}
-	return parseEntry(response.part(1)), err
+	return parseFileStatus(response.part(1)), err
 }
 
-// list takes one call for each thousand entries.
-func (n *namenode) list(path string, located bool) (entries []entry, err error) {
-	for after := ""; ; after = entries[len(entries)-1].name {
-		response, err := n.call("getListing", about(path).withText(2, after).withFlag(3, located))
+// list takes one call for each thousand files.
+func (n *namenode) list(path string, located bool) (statuses []fileStatus, err error) {
+	for after := ""; ; after = statuses[len(statuses)-1].name {
+		response, err := n.call("getListing", pathRequest(path).withText(2, after).withFlag(3, located))
 		if err != nil {
 			return nil, err
 		}
@@ -177,20 +178,20 @@ func (n *namenode) list(path string, located bool) (entries []entry, err error) 
 		}
 		page := listing.parts(1)
 		for _, m := range page {
-			entries = append(entries, parseEntry(m))
+			statuses = append(statuses, parseFileStatus(m))
 		}
 		if remaining := listing.number(2); remaining == 0 || len(page) == 0 {
-			return entries, nil
+			return statuses, nil
 		}
 	}
 }
 
 func mkdirsRequest(path string) message {
-	return about(path).with(2, message{}.withNumber(1, dirMode)).withFlag(3, true)
+	return pathRequest(path).with(2, message{}.withNumber(1, dirMode)).withFlag(3, true)
 }
 
 // remove removes a file or an empty directory.
 func (n *namenode) remove(path string) (removed, repeated bool, err error) {
-	response, repeated, err := n.change("delete", about(path).withFlag(2, false))
+	response, repeated, err := n.change("delete", pathRequest(path).withFlag(2, false))
 	return response.flag(1), repeated, err
 }

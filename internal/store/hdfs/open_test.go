@@ -79,7 +79,7 @@ func TestDeniedPermission(t *testing.T) {
 func TestOrdinaryUser(t *testing.T) {
 	c := hdfstest.Shared(t)
 	admin := openStore(t, "hdfs://"+c.Address+"/"+filepath.Base(c.URL()), Options{})
-	must(admin.namenode.call("setOwner", about(admin.root).withText(2, "varve")))
+	must(admin.namenode.call("setOwner", pathRequest(admin.root).withText(2, "varve")))
 	t.Setenv("HADOOP_USER_NAME", "varve")
 	s, d := ownNew(t, "hdfs://"+c.Address+admin.root+"/store", Options{})
 	synced(t, d, "f", []byte("mine"))

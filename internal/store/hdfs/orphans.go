@@ -13,8 +13,8 @@ import (
 const (
 	// maxOrphans bounds the files that await recovery or a sync. The next Own finds any others.
 	maxOrphans = 1024
-	// maxBacklog keeps files that are closed, and most likely synced, from delaying the rest.
-	maxBacklog = 64
+	// maxClosedOrphans keeps files that are closed, and most likely synced, from delaying the rest.
+	maxClosedOrphans = 64
 )
 
 // orphans are the files whose writers left them unsettled. Nobody else would close
@@ -27,7 +27,7 @@ type orphans struct {
 
 type orphan struct {
 	id   uint64
-	path string // within a tenure, so that only the owner acts on the file
+	path string // has the owner's name in it, so that only the owner acts on the file
 }
 
 func (o *orphans) add(file orphan, limit int) {
@@ -70,7 +70,7 @@ func (s *Store) closeOrphans(now time.Time) {
 		done, err := s.closeOrphan(file)
 		if done || errors.Is(err, fs.ErrNotExist) || errors.Is(err, store.ErrNoSpace) {
 			s.orphans.remove(file)
-		} else if errors.Is(err, errLater) || errors.Is(err, errGaveUp) {
+		} else if errors.Is(err, errUnavailable) || errors.Is(err, errGaveUp) {
 			return
 		}
 	}

@@ -16,37 +16,37 @@ const (
 	ownerDir = "/.owner"
 	// stagingDir is where a directory is built before it appears in one rename.
 	stagingDir = "/.new"
-	// maxFoundings bounds the tries at making a directory that Destroy is removing.
-	maxFoundings = 3
+	// maxCreateTries bounds the tries at making a directory that Destroy is removing.
+	maxCreateTries = 3
 )
 
 // path returns where a directory of the store is on HDFS.
 func (s *Store) path(key string) string { return s.root + "/" + escape(key) }
 
-// tenure returns the directory that holds key's files and the owner that its name
+// ownerDirectory returns the directory that holds key's files and the owner that its name
 // gives, or zero values.
-func (s *Store) tenure(key string) (entry, store.Owner, error) {
+func (s *Store) ownerDirectory(key string) (fileStatus, store.Owner, error) {
 	if err := store.CheckPath(key); err != nil {
-		return entry{}, store.Owner{}, err
+		return fileStatus{}, store.Owner{}, err
 	}
-	entries, err := s.namenode.list(s.path(key)+ownerDir, false)
-	if errors.Is(err, fs.ErrNotExist) || (err == nil && len(entries) == 0) {
-		return entry{}, store.Owner{}, nil
+	statuses, err := s.namenode.list(s.path(key)+ownerDir, false)
+	if errors.Is(err, fs.ErrNotExist) || (err == nil && len(statuses) == 0) {
+		return fileStatus{}, store.Owner{}, nil
 	} else if err != nil {
-		return entry{}, store.Owner{}, fmt.Errorf("find the owner of %s: %w", key, err)
+		return fileStatus{}, store.Owner{}, fmt.Errorf("find the owner of %s: %w", key, err)
 	}
-	if parts := strings.SplitN(entries[0].name, "-", 3); len(entries) == 1 && len(parts) == 3 {
+	if parts := strings.SplitN(statuses[0].name, "-", 3); len(statuses) == 1 && len(parts) == 3 {
 		epoch, epochErr := strconv.ParseUint(parts[0], 10, 64)
 		if server, err := url.PathUnescape(parts[2]); err == nil && epochErr == nil {
-			return entries[0], store.Owner{Epoch: epoch, Server: server}, nil
+			return statuses[0], store.Owner{Epoch: epoch, Server: server}, nil
 		}
 	}
-	return entry{}, store.Owner{}, fmt.Errorf("%s must hold one directory named EPOCH-TOKEN-SERVER; move away what Varve did not put there", s.path(key)+ownerDir)
+	return fileStatus{}, store.Owner{}, fmt.Errorf("%s must hold one directory named EPOCH-TOKEN-SERVER; move away what Varve did not put there", s.path(key)+ownerDir)
 }
 
 // Owner implements store.Store, with one call to the namenode.
 func (s *Store) Owner(path string) (store.Owner, error) {
-	_, owner, err := s.tenure(path)
+	_, owner, err := s.ownerDirectory(path)
 	return owner, err
 }
 
@@ -61,7 +61,7 @@ func (s *Store) Own(path string, from store.Owner, server string) (store.Dir, er
 	token := rand.Text()[:16]
 	name := fmt.Sprintf("%d-%s-%s", from.Epoch+1, token, escape(server))
 	d := &dir{view: view{store: s, key: path}, path: s.path(path) + ownerDir + "/" + name}
-	previous, owner, err := s.tenure(path)
+	previous, owner, err := s.ownerDirectory(path)
 	if err != nil {
 		return nil, err
 	}
@@ -69,7 +69,7 @@ func (s *Store) Own(path string, from store.Owner, server string) (store.Dir, er
 		return nil, fmt.Errorf("take %s: %w", path, store.ErrFenced)
 	}
 	if previous.id == 0 {
-		err = s.found(path, token, name)
+		err = s.createOwned(path, token, name)
 	} else {
 		err = s.rename(s.path(path)+ownerDir+"/"+previous.name, d.path)
 	}
@@ -77,7 +77,7 @@ func (s *Store) Own(path string, from store.Owner, server string) (store.Dir, er
 		return nil, fmt.Errorf("take %s: %w", path, err)
 	}
 	// What exists decides, because a repeated rename is refused even if the first one won.
-	current, owner, ownerErr := s.tenure(path)
+	current, owner, ownerErr := s.ownerDirectory(path)
 	switch {
 	case ownerErr != nil:
 		return nil, ownerErr
@@ -95,18 +95,18 @@ func (s *Store) Own(path string, from store.Owner, server string) (store.Dir, er
 
 // rename is atomic, and replaces nothing but an empty directory.
 func (s *Store) rename(from, to string) error {
-	_, err := s.namenode.call("rename2", about(from).withText(2, to).withFlag(3, true))
+	_, err := s.namenode.call("rename2", pathRequest(from).withText(2, to).withFlag(3, true))
 	return err
 }
 
-// found makes a directory with its first owner, unless it has an owner.
-func (s *Store) found(key, token, name string) error {
+// createOwned makes a directory with its first owner, unless it has an owner.
+func (s *Store) createOwned(key, token, name string) error {
 	staged := s.root + stagingDir + "/" + token
 	_, err := s.namenode.call("mkdirs", mkdirsRequest(staged+"/"+name))
 	if err != nil {
 		return err
 	}
-	for range maxFoundings {
+	for range maxCreateTries {
 		if _, err = s.namenode.call("mkdirs", mkdirsRequest(s.path(key))); err == nil {
 			err = s.rename(staged, s.path(key)+ownerDir)
 		}
@@ -116,7 +116,7 @@ func (s *Store) found(key, token, name string) error {
 	}
 	if err != nil {
 		// What is left if this fails is two empty directories.
-		_, _ = s.namenode.try("delete", about(staged).withFlag(2, true))
+		_, _ = s.namenode.try("delete", pathRequest(staged).withFlag(2, true))
 	}
 	return err
 }

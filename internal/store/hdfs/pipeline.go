@@ -73,7 +73,7 @@ func (s *Store) openPipeline(b *block, stage, newStamp uint64) (_ *pipeline, bad
 	}
 	if err != nil {
 		_ = c.socket.Close()
-		return nil, s.blame(b, err), err
+		return nil, s.findFailedNode(b, err), err
 	}
 	p := &pipeline{block: b, conn: c, timeout: 2 * s.namenode.timeout, appended: b.length, acked: b.length}
 	p.changed.L = &p.mu

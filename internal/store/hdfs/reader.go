@@ -18,7 +18,8 @@ const (
 	// maxRefusals is how often every replica must refuse a read, or be corrupt,
 	// before it fails. In between, the namenode is asked where the block is now.
 	maxRefusals = 3
-	// maxMovingRefusals span half a second: a replica cannot be read while its files move.
+	// maxMovingRefusals is the same for a file that is not settled. That many take half a second,
+	// which covers the time for which a datanode that moves a replica's files cannot read them.
 	maxMovingRefusals = 9
 )
 
@@ -31,14 +32,14 @@ type layout struct {
 
 // reader follows an inode, so neither a new owner nor a reused name affects it.
 type reader struct {
-	store    *Store
-	path     string // for messages
-	id       uint64
-	writer   *writer // set if the same Dir was writing the file when it was opened
-	layout   atomic.Pointer[layout]
-	replica  localFile
-	settled  atomic.Bool
-	watching atomic.Bool
+	store   *Store
+	path    string // for messages
+	id      uint64
+	writer  *writer // set if the same Dir was writing the file when it was opened
+	layout  atomic.Pointer[layout]
+	replica localFile
+	settled atomic.Bool
+	polling atomic.Bool
 }
 
 func (r *reader) ReadAt(p []byte, off int64) (int, error) { return r.readAt(p, off, true) }
@@ -62,7 +63,7 @@ func (r *reader) readAt(p []byte, off int64, cached bool) (n int, err error) {
 			r.findReplica(l)
 		}
 		if !r.settled.Load() {
-			r.watch()
+			r.pollSettled()
 			cached = false // the cache would keep damage that another replica lacks
 		}
 		if cached {
@@ -141,9 +142,9 @@ func (r *reader) read(l *layout, p []byte, off int64) (n int, err error) {
 				if n += got; err == nil {
 					continue
 				}
-				if l = nil; !errors.Is(err, errLater) {
+				if l = nil; !errors.Is(err, errUnavailable) {
 					if refusals++; refusals < maxRefusals || (moving && refusals < maxMovingRefusals) {
-						err = fmt.Errorf("%w: %w", errLater, err)
+						err = fmt.Errorf("%w: %w", errUnavailable, err)
 					}
 				}
 				return err
@@ -159,7 +160,7 @@ func (r *reader) read(l *layout, p []byte, off int64) (n int, err error) {
 
 // locate asks the namenode once, and for a growing file a datanode too.
 func (r *reader) locate() (*layout, error) {
-	response, err := r.store.namenode.try("getBlockLocations", about(byID(r.id)).withNumber(2, 0).withNumber(3, math.MaxInt64))
+	response, err := r.store.namenode.try("getBlockLocations", pathRequest(byID(r.id)).withNumber(2, 0).withNumber(3, math.MaxInt64))
 	if err != nil {
 		return nil, err
 	}
@@ -211,5 +212,5 @@ func (r *reader) growingLength(b *block) (int64, error) {
 		}
 		failures += fmt.Sprintf("; datanode %s: length %d, error %v", node.address, length, err)
 	}
-	return 0, fmt.Errorf("%w: no datanode knows the length of block %d%s", errLater, b.id, failures)
+	return 0, fmt.Errorf("%w: no datanode knows the length of block %d%s", errUnavailable, b.id, failures)
 }

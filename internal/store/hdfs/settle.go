@@ -9,8 +9,8 @@ import (
 	"github.com/varve-storage/varve/internal/store"
 )
 
-// maxSettlings bounds the tries at syncing a file, each after a lease recovery.
-const maxSettlings = 3
+// maxSettleTries bounds the tries at syncing a file, each after a lease recovery.
+const maxSettleTries = 3
 
 // Settle has the datanodes sync a file. Lease recovery keeps bytes that were never
 // synced and does not sync them, and the only way to ask is to open the file for
@@ -26,33 +26,34 @@ func (d *dir) Settle(name string) error {
 			}
 		}
 		err := s.settle(path)
-		if says(err, "QuotaExceeded") {
+		if isException(err, "QuotaExceeded") {
 			// An open block counts in full against a quota. Refusing here would keep a
 			// full store from being opened, and so from being emptied.
 			s.logger.Warn("no quota is left to sync a file; nothing is written beside it until there is", "file", path)
-			d.owed.Store(name, nil)
+			d.unsynced.Store(name, nil)
 			return nil
 		}
 		return err
 	})
 }
 
-// settleOwed comes before each new block, which needs as much quota as a sync does.
-// So nothing that is acknowledged can rest on bytes that a power loss would take.
-func (d *dir) settleOwed() error {
-	d.paying.Lock()
-	defer d.paying.Unlock()
-	for name := range d.owed.Range {
+// settleUnsynced syncs the files that a quota kept Settle from syncing. It runs before each new
+// block is allocated, which needs as much quota as a sync does. So no acknowledged write can depend
+// on bytes that a power loss would take.
+func (d *dir) settleUnsynced() error {
+	d.unsyncedMu.Lock()
+	defer d.unsyncedMu.Unlock()
+	for name := range d.unsynced.Range {
 		if err := d.store.settle(d.pathOf(name.(string))); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return fmt.Errorf("sync %s first: %w", name, err)
 		}
-		d.owed.Delete(name)
+		d.unsynced.Delete(name)
 	}
 	return nil
 }
 
 func (s *Store) settle(path string) (err error) {
-	for range maxSettlings {
+	for range maxSettleTries {
 		if err := s.recoverFiles(path); err != nil {
 			return err
 		}
@@ -70,20 +71,20 @@ func (s *Store) syncClosed(path string) error {
 	if file, err := s.namenode.stat(path); err != nil || file.settled {
 		return err
 	}
-	response, err := s.namenode.call("append", about(path).withText(2, s.clientName))
+	response, err := s.namenode.call("append", pathRequest(path).withText(2, s.clientName))
 	if err != nil {
 		return err
 	}
-	id := parseEntry(response.part(2)).id
+	id := parseFileStatus(response.part(2)).id
 	s.orphans.remove(orphan{id, path})
-	var line *pipeline
+	var pipe *pipeline
 	if located := response.part(1); located != nil {
-		if line, err = s.reopenBlock(s.parseBlock(located)); err == nil {
-			defer line.close()
+		if pipe, err = s.reopenBlock(s.parseBlock(located)); err == nil {
+			defer pipe.close()
 		}
 	}
 	if err == nil {
-		err = s.complete(id, line, true)
+		err = s.complete(id, pipe, true)
 	}
 	if err != nil {
 		s.orphans.add(orphan{id, path}, maxOrphans)
@@ -103,7 +104,7 @@ func (s *Store) reopenBlock(b *block) (*pipeline, error) {
 		}
 		renewed := s.parseBlock(response.part(1))
 		b.token = renewed.token
-		line, bad, err := s.openPipeline(b, stage, renewed.stamp)
+		pipe, bad, err := s.openPipeline(b, stage, renewed.stamp)
 		if err != nil {
 			b, failure = b.without(bad), err
 			continue
@@ -115,10 +116,10 @@ func (s *Store) reopenBlock(b *block) (*pipeline, error) {
 			request = request.with(4, node.info.part(1)).withText(5, node.storageID)
 		}
 		if _, err := s.namenode.call("updatePipeline", request); err != nil {
-			line.close()
+			pipe.close()
 			return nil, err
 		}
-		return line, nil
+		return pipe, nil
 	}
 	return nil, failure
 }

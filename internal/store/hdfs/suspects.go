@@ -12,7 +12,7 @@ const (
 	suspectTime = 30 * time.Second
 	// maxSuspectTime applies to one that stays silent, which a read would wait the whole time-out for.
 	maxSuspectTime = 24 * time.Hour
-	// pingTime is short because each new file waits for it while a datanode is silent and no other is spare.
+	// pingTime is short because each new file waits for it while a datanode is silent and no other can take its place.
 	pingTime = time.Second
 )
 

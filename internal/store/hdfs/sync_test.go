@@ -68,7 +68,7 @@ func TestNothingIsBuiltOnAFileThatAQuotaLeftUnsynced(t *testing.T) {
 	s, d := ownNew(t, hdfstest.Shared(t).URL(), Options{})
 	fsynced := tapped(s)
 	room := func(blocks uint64) {
-		must(s.namenode.call("setQuota", about(s.root).withNumber(2, 1000).withNumber(3, blocks*blockBytes+1<<20)))
+		must(s.namenode.call("setQuota", pathRequest(s.root).withNumber(2, 1000).withNumber(3, blocks*blockBytes+1<<20)))
 	}
 	unmark(closed(t, d, "old", []byte("kept")))
 	unmark(closed(t, d, "reused", []byte("gone")))
@@ -83,7 +83,7 @@ func TestNothingIsBuiltOnAFileThatAQuotaLeftUnsynced(t *testing.T) {
 	room(3)
 	fsynced.Store(false)
 	w := must(d.Create("reused", store.Bulk)).(*writer)
-	expect(t, w.dir.settleOwed(), nil)
+	expect(t, w.dir.settleUnsynced(), nil)
 	if !fsynced.Load() {
 		t.Error("the old file was not synced")
 	}

@@ -16,8 +16,8 @@ import (
 var escape = strings.NewReplacer("%", "%25", ":", "%3A").Replace
 
 // names returns the sorted names of the callers' files or directories.
-func names(entries []entry, dirs bool) (sorted []string) {
-	for _, e := range entries {
+func names(statuses []fileStatus, dirs bool) (sorted []string) {
+	for _, e := range statuses {
 		if name, err := url.PathUnescape(e.name); err == nil && e.isDir == dirs && store.CheckName(name) == nil {
 			sorted = append(sorted, name)
 		}
@@ -42,7 +42,7 @@ func (v *view) within(f func(path string) error) error {
 			return err
 		}
 	}
-	current, _, err := v.store.tenure(v.key)
+	current, _, err := v.store.ownerDirectory(v.key)
 	if err != nil {
 		return err
 	}
@@ -53,22 +53,22 @@ func (v *view) within(f func(path string) error) error {
 }
 
 func (v *view) List() ([]string, error) {
-	var entries []entry
+	var statuses []fileStatus
 	err := v.within(func(path string) (err error) {
-		entries, err = v.store.namenode.list(path, false)
+		statuses, err = v.store.namenode.list(path, false)
 		return err
 	})
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("list %s: %w", v.key, err)
 	}
-	return names(entries, false), nil
+	return names(statuses, false), nil
 }
 
 func (v *view) Open(name string) (store.Reader, error) {
 	if err := store.CheckName(name); err != nil {
 		return nil, err
 	}
-	var file entry
+	var file fileStatus
 	err := v.within(func(path string) (err error) {
 		file, err = v.store.namenode.stat(path + "/" + escape(name))
 		return err

@@ -34,18 +34,18 @@ func (w *writer) Append(p []byte) error {
 	if w.length += int64(len(p)); w.length > blockBytes {
 		return w.fail(fmt.Errorf("the file would pass %d bytes: %w", blockBytes, fs.ErrInvalid))
 	}
-	line := w.pipeline.Load()
-	if line == nil {
-		err := w.dir.settleOwed()
+	pipe := w.pipeline.Load()
+	if pipe == nil {
+		err := w.dir.settleUnsynced()
 		if err == nil {
-			line, err = w.dir.store.allocate(w.id, w.replicas)
+			pipe, err = w.dir.store.allocate(w.id, w.replicas)
 		}
 		if err != nil {
 			return w.fail(err)
 		}
-		w.pipeline.Store(line)
+		w.pipeline.Store(pipe)
 	}
-	return w.fail(line.append(p))
+	return w.fail(pipe.append(p))
 }
 
 // AppendCold leaves the choice to the datanodes, whose caches serve later reads.
@@ -56,21 +56,21 @@ func (w *writer) Sync() error {
 	if err := w.usable(); err != nil {
 		return err
 	}
-	line := w.pipeline.Load()
-	if line != nil {
-		if _, err := line.confirm(true, false); err != nil || w.recorded {
+	pipe := w.pipeline.Load()
+	if pipe != nil {
+		if _, err := pipe.confirm(true, false); err != nil || w.recorded {
 			return w.fail(err)
 		}
 	}
-	// Once is enough, and needed for two reasons. A restarted namenode drops a block
+	// The namenode is told of the first sync, for two reasons. A restarted namenode drops a block
 	// that it believes empty. And a lease recovery that ran before the pipeline was
 	// set up found no replica to stop, so only the namenode knows of it.
-	request := about(byID(w.id)).withText(2, w.dir.store.clientName).withNumber(4, w.id)
-	if line != nil {
+	request := pathRequest(byID(w.id)).withText(2, w.dir.store.clientName).withNumber(4, w.id)
+	if pipe != nil {
 		request = request.withNumber(3, uint64(w.length)<<1) // an sint64
 	}
 	_, err := w.dir.store.namenode.call("fsync", request)
-	w.recorded = line != nil && err == nil
+	w.recorded = pipe != nil && err == nil
 	return w.fail(err)
 }
 
@@ -97,8 +97,8 @@ func (w *writer) abandon() {
 }
 
 func (w *writer) release() {
-	if line := w.pipeline.Load(); line != nil {
-		line.close()
+	if pipe := w.pipeline.Load(); pipe != nil {
+		pipe.close()
 	}
 	w.dir.writers.CompareAndDelete(w.name, w)
 	close(w.done)
@@ -155,10 +155,10 @@ func (w *writer) ended() bool {
 // complete ends the file's block, if it has one, and gives the lease back. A file
 // that was ever synced must be synced now: after a power loss, HDFS would call a
 // replica corrupt that is shorter than the closed file.
-func (s *Store) complete(id uint64, line *pipeline, sync bool) error {
-	request := about(byID(id)).withText(2, s.clientName).withNumber(4, id)
-	if line != nil {
-		b, err := line.confirm(sync, true)
+func (s *Store) complete(id uint64, pipe *pipeline, sync bool) error {
+	request := pathRequest(byID(id)).withText(2, s.clientName).withNumber(4, id)
+	if pipe != nil {
+		b, err := pipe.confirm(sync, true)
 		if err != nil {
 			return err
 		}
@@ -167,20 +167,20 @@ func (s *Store) complete(id uint64, line *pipeline, sync bool) error {
 	return s.namenode.retry(func() error {
 		response, err := s.namenode.try("complete", request)
 		if err == nil && !response.flag(1) {
-			err = fmt.Errorf("%w: no datanode has reported the block", errLater)
+			err = fmt.Errorf("%w: no datanode has reported the block", errUnavailable)
 		}
 		return err
 	})
 }
 
-// readable waits until what was appended below end can be read, and returns the
-// block as far as it can. It returns nil if there is none, and false once only
-// HDFS knows.
+// readable waits until what was appended below end can be read, and returns the block with its
+// readable length, or nil if the file has no block. It returns false if the pipeline has
+// failed, after which only HDFS knows the length.
 func (w *writer) readable(end int64) (*block, bool) {
-	line := w.pipeline.Load()
-	if line == nil {
+	pipe := w.pipeline.Load()
+	if pipe == nil {
 		return nil, true
 	}
-	length, ok := line.readable(end)
-	return line.block.withLength(length), ok
+	length, ok := pipe.readable(end)
+	return pipe.block.withLength(length), ok
 }

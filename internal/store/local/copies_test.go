@@ -68,7 +68,7 @@ func TestABuildThatLocksOnlyTheFileIsRespectedAndKeptOut(t *testing.T) {
 func TestALockFileThatNoCopySharesIsRespectedWhateverItSays(t *testing.T) {
 	path := t.TempDir()
 	file := must(os.Create(filepath.Join(path, lockName)))
-	must(file.Write(holder{pid: 1, home: must(identify(path)) + 1}.encode()))
+	must(file.Write(holder{pid: 1, storeID: must(identify(path)) + 1}.encode()))
 	succeed(t, flock(file))
 	wantInUse(t, path)
 	succeed(t, file.Close())

@@ -33,11 +33,11 @@ type deletion struct {
 	dir        uint64 // the hash of the directory's path
 	set        uint64
 	lastNumber uint64
-	home       uint64 // the identity of the store that recorded it
+	storeID    uint64 // the identity of the store that recorded it
 }
 
 func (d deletion) name() string {
-	return fmt.Sprintf(deletionFormat, d.time, d.dir, d.set, d.lastNumber, d.home)
+	return fmt.Sprintf(deletionFormat, d.time, d.dir, d.set, d.lastNumber, d.storeID)
 }
 
 func hash(text string) uint64 {
@@ -48,8 +48,8 @@ func hash(text string) uint64 {
 
 // deletions is a store's record of what it has deleted.
 type deletions struct {
-	root string
-	home uint64
+	root    string
+	storeID uint64
 
 	mu    sync.Mutex // guards the rest and the files
 	byDir map[uint64][]deletion
@@ -65,14 +65,14 @@ func (r *deletions) load() {
 	names, _ := readNames(filepath.Join(r.root, deletionsDir), false)
 	for _, name := range names {
 		var d deletion
-		if _, err := fmt.Sscanf(name, deletionFormat, &d.time, &d.dir, &d.set, &d.lastNumber, &d.home); err == nil && d.name() == name {
+		if _, err := fmt.Sscanf(name, deletionFormat, &d.time, &d.dir, &d.set, &d.lastNumber, &d.storeID); err == nil && d.name() == name {
 			r.all, r.byDir[d.dir] = append(r.all, d), append(r.byDir[d.dir], d)
 		}
 	}
 }
 
-// adopt counts as made here the deletions of which a copy has left nothing behind, so
-// that such a directory can be put back into a store that has moved.
+// adopt takes over the deletions that were recorded by the store that this one is a copy of,
+// if their directories are gone. Such a directory can then be put back into a store that has moved.
 func (r *deletions) adopt() {
 	present := map[uint64]bool{}
 	parents, err := readNames(r.root, true)
@@ -86,8 +86,8 @@ func (r *deletions) adopt() {
 		}
 	}
 	for _, d := range r.all {
-		if ours := d; err == nil && d.home != r.home && !present[d.dir] {
-			ours.home = r.home
+		if ours := d; err == nil && d.storeID != r.storeID && !present[d.dir] {
+			ours.storeID = r.storeID
 			_ = os.Rename(r.path(d), r.path(ours)) // it is tried again at the next start
 		}
 	}
@@ -113,7 +113,7 @@ func (v view) Deletions() (all []store.Deletion) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, d := range r.byDir[hash(v.key)] {
-		all = append(all, store.Deletion{Set: d.set, LastNumber: d.lastNumber, Time: d.time, Here: d.home == r.home})
+		all = append(all, store.Deletion{Set: d.set, LastNumber: d.lastNumber, Time: d.time, Here: d.storeID == r.storeID})
 	}
 	return all
 }
@@ -138,7 +138,7 @@ func (d *dir) RecordDeletion(of store.Deletion) error {
 	r := &d.store.deletions
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	made := deletion{of.Time, hash(d.key), of.Set, of.LastNumber, r.home}
+	made := deletion{of.Time, hash(d.key), of.Set, of.LastNumber, r.storeID}
 	parent := filepath.Dir(r.path(made))
 	if err := makeDirs(parent); err != nil {
 		return err

@@ -56,14 +56,14 @@ func OpenReadOnly(path string) (*Store, error) { return open(path, true) }
 
 func open(path string, readOnly bool) (*Store, error) {
 	root, err := filepath.Abs(path)
-	var home uint64
+	var storeID uint64
 	if err == nil {
-		home, err = identify(root)
+		storeID, err = identify(root)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("open the store: %w", err)
 	}
-	lock, err := acquire(root, home, readOnly)
+	lock, err := acquire(root, storeID, readOnly)
 	if err != nil {
 		return nil, err
 	}
@@ -74,7 +74,7 @@ func open(path string, readOnly bool) (*Store, error) {
 	s.reading = make(chan struct{}, maxWaitingReads)
 	s.descriptors.limit = descriptorLimit()
 	s.spares.root = root
-	s.deletions.root, s.deletions.home = root, home
+	s.deletions.root, s.deletions.storeID = root, storeID
 	s.deletions.load()
 	return s, nil
 }

@@ -32,19 +32,19 @@ func flock(f *os.File) error { return unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.
 // holder is the content of a lock file. Some builds write only the first line, so the
 // second counts only if it repeats the process ID.
 type holder struct {
-	pid  int
-	home uint64 // the identity of the store that it holds, or 0
+	pid     int
+	storeID uint64 // the identity of the store that it holds, or 0
 }
 
 func (h holder) encode() []byte {
-	return fmt.Appendf(nil, "%-10d\n%-10d %016x\n", h.pid, h.pid, h.home)
+	return fmt.Appendf(nil, "%-10d\n%-10d %016x\n", h.pid, h.pid, h.storeID)
 }
 
 func readHolder(path string) (h holder) {
 	content, _ := os.ReadFile(path) // it is only a hint
 	var again int
-	if _, err := fmt.Sscanf(string(content), "%d\n%d %x", &h.pid, &again, &h.home); err != nil || again != h.pid {
-		h.home = 0
+	if _, err := fmt.Sscanf(string(content), "%d\n%d %x", &h.pid, &again, &h.storeID); err != nil || again != h.pid {
+		h.storeID = 0
 	}
 	return h
 }
@@ -61,8 +61,8 @@ func unwritable(err error) error {
 	return fmt.Errorf("open the store: %w; choose a directory that this user can write to", err)
 }
 
-// acquire locks the store at root, whose identity is home. For a reader it writes nothing.
-func acquire(root string, home uint64, readOnly bool) (_ *lock, err error) {
+// acquire locks the store at root, whose identity is storeID. For a reader it writes nothing.
+func acquire(root string, storeID uint64, readOnly bool) (_ *lock, err error) {
 	l, path := &lock{}, filepath.Join(root, lockName)
 	if l.root, err = os.Open(root); err != nil {
 		return nil, unwritable(err)
@@ -95,7 +95,7 @@ func acquire(root string, home uint64, readOnly bool) (_ *lock, err error) {
 	own = own && !shared
 	if err := flock(l.file); errors.Is(err, unix.EWOULDBLOCK) {
 		// A hard link may be held by the server of the store that this one was copied from.
-		if h := readHolder(path); rootErr != nil || !shared || h.home == 0 || h.home == home {
+		if h := readHolder(path); rootErr != nil || !shared || h.storeID == 0 || h.storeID == storeID {
 			return nil, inUse(root)
 		}
 		own = false
@@ -114,7 +114,7 @@ func acquire(root string, home uint64, readOnly bool) (_ *lock, err error) {
 		}
 	}
 	// A full disk may have no room for it.
-	_, _ = l.file.WriteAt(holder{os.Getpid(), home}.encode(), 0)
+	_, _ = l.file.WriteAt(holder{os.Getpid(), storeID}.encode(), 0)
 	return l, nil
 }
 

@@ -22,10 +22,10 @@ const maxFolioBytes = 2 << 20
 // reader reads a file through a descriptor that may be closed between reads, as
 // a store can have more files than a process has descriptors.
 type reader struct {
-	store *Store
-	path  string
-	used  atomic.Bool   // since the clock hand last passed
-	place *list.Element // guarded by store.descriptors.mu
+	store   *Store
+	path    string
+	used    atomic.Bool   // since the clock hand last passed
+	element *list.Element // guarded by store.descriptors.mu
 	// uncachedEnd, unless 0, ends a range in which the page cache has failed bytes that the
 	// disk gave. Each read of it through the cache would wait for the bad sector again.
 	uncachedEnd atomic.Int64
@@ -54,8 +54,8 @@ func (r *reader) reopen() (err error) {
 	return nil
 }
 
-// hold returns with the file open and mu held for reading.
-func (r *reader) hold() error {
+// rlockOpen returns with the file open and mu held for reading.
+func (r *reader) rlockOpen() error {
 	for {
 		if r.mu.RLock(); r.file != nil {
 			r.used.Store(true)
@@ -71,7 +71,7 @@ func (r *reader) hold() error {
 func (r *reader) ReadAt(p []byte, off int64) (int, error) {
 	r.store.reading <- struct{}{}
 	defer func() { <-r.store.reading }()
-	if err := r.hold(); err != nil {
+	if err := r.rlockOpen(); err != nil {
 		return 0, err
 	}
 	defer r.mu.RUnlock()
@@ -173,22 +173,22 @@ func descriptorLimit() int {
 func (d *descriptors) admit(r *reader) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	for turns := 2 * d.open.Len(); turns > 0 && d.open.Len() >= d.limit; turns-- {
+	for steps := 2 * d.open.Len(); steps > 0 && d.open.Len() >= d.limit; steps-- {
 		old := d.open.Front().Value.(*reader)
 		if old.used.Swap(false) || !old.mu.TryLock() {
-			d.open.MoveToBack(old.place)
+			d.open.MoveToBack(old.element)
 			continue
 		}
-		d.open.Remove(old.place)
+		d.open.Remove(old.element)
 		_ = old.file.Close() // only read from
 		old.file = nil
 		old.mu.Unlock()
 	}
-	r.place = d.open.PushBack(r)
+	r.element = d.open.PushBack(r)
 }
 
 func (d *descriptors) forget(r *reader) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.open.Remove(r.place)
+	d.open.Remove(r.element)
 }

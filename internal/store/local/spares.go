@@ -15,12 +15,12 @@ import (
 )
 
 const (
-	// These bound the files that are kept, and for how long data files are. Those add
-	// nothing to the most space that is used, as new files take them first.
+	// These bound how many files are kept, and for how long data files are. Spare data files do
+	// not raise the peak of space used, because new files take them first.
 	spareLogs, spareDataFiles = 2, 8
 	spareTime                 = 3 * time.Second
-	// A smaller data file is not worth a place.
-	leastSpareDataBytes = 4 << 20
+	// A smaller data file is not worth keeping.
+	minSpareDataBytes = 4 << 20
 )
 
 // spares keeps removed files for reuse. Space that was written before needs no
@@ -40,8 +40,9 @@ type spare struct {
 
 func (s *spares) path(i int) string { return filepath.Join(s.root, ".spare"+strconv.Itoa(i)) }
 
-// place returns the position of one of that kind which is taken, or free, or -1.
-func (s *spares) place(kind store.Kind, taken bool) int {
+// find returns a position in files for that kind, which holds a file if taken is set and is
+// otherwise free. It returns -1 if there is none.
+func (s *spares) find(kind store.Kind, taken bool) int {
 	first, end := 0, spareLogs
 	if kind == store.Data {
 		first, end = spareLogs, len(s.files)
@@ -63,8 +64,8 @@ func (s *spares) keep(path string, kind store.Kind) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	info, err := os.Stat(path)
-	i := s.place(kind, false)
-	if err != nil || i < 0 || linked(info) || info.Size() == 0 || (kind == store.Data && info.Size() < leastSpareDataBytes) || os.Rename(path, s.path(i)) != nil {
+	i := s.find(kind, false)
+	if err != nil || i < 0 || linked(info) || info.Size() == 0 || (kind == store.Data && info.Size() < minSpareDataBytes) || os.Rename(path, s.path(i)) != nil {
 		return false
 	}
 	if s.files[i] = (spare{info.Size(), time.Now()}); s.timer == nil {
@@ -77,7 +78,7 @@ func (s *spares) keep(path string, kind store.Kind) bool {
 func (s *spares) take(path string, kind store.Kind) (size int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	i := s.place(kind, true)
+	i := s.find(kind, true)
 	if _, err := os.Lstat(path); i < 0 || !errors.Is(err, fs.ErrNotExist) {
 		return 0
 	}

@@ -16,13 +16,14 @@ import (
 // settledBit is the sticky bit, which HDFS stores for a file and gives no meaning.
 const settledBit = 0o1000
 
-// markSettled needs the path's lock, and a path within a tenure: then a new owner who
-// finds no mark will never see one appear. A file left unmarked is only slower to read.
+// markSettled marks a file as settled. The caller holds the path's lock. The path has the owner's
+// name in it, so a new owner who finds no mark will never see one appear. An error is ignored,
+// because a file that is left unmarked is only slower to read.
 func (s *Store) markSettled(path string) {
-	_, _ = s.namenode.call("setPermission", about(path).with(2, message{}.withNumber(1, fileMode|settledBit)))
+	_, _ = s.namenode.call("setPermission", pathRequest(path).with(2, message{}.withNumber(1, fileMode|settledBit)))
 }
 
-// pathLocks keep a path to one file while that is reopened or marked.
+// pathLocks keep a path from being given to another file while its file is reopened or marked.
 type pathLocks struct {
 	held sync.Map // by path, a channel that closes on release
 }
@@ -39,11 +40,11 @@ func (l *pathLocks) lock(path string) (unlock func()) {
 	}
 }
 
-// watch finds out, in the background and now and then, whether the file has been settled.
-func (r *reader) watch() {
-	if (r.writer == nil || r.writer.ended()) && r.watching.CompareAndSwap(false, true) {
+// pollSettled finds out, in the background and now and then, whether the file has been settled.
+func (r *reader) pollSettled() {
+	if (r.writer == nil || r.writer.ended()) && r.polling.CompareAndSwap(false, true) {
 		time.AfterFunc(leaseInterval, func() {
-			defer r.watching.Store(false)
+			defer r.polling.Store(false)
 			if file, err := r.store.namenode.tryStat(byID(r.id)); err == nil {
 				r.settled.Store(file.settled)
 			}
@@ -63,7 +64,7 @@ func (s *Store) fetchCompared(b *block, p []byte, off int64) (int, error) {
 		return n, nil
 	}
 	first := crc32.Checksum(p, castagnoli)
-	_, _, _ = s.fetch(others, p, off, false) // what it does not overwrite has no second opinion
+	_, _, _ = s.fetch(others, p, off, false) // if this fails, the first replica's bytes stand
 	if crc32.Checksum(p, castagnoli) != first {
 		n, _, err = s.fetch(b, p, off, true)
 	}

@@ -10,7 +10,7 @@ func TestReleasedFieldsStay(t *testing.T) {
 	const attachment = `"name":"a","device":"b","size_bytes":1,"read_only":true,"connections":2,"pid":3,"log":"c"`
 	for released, value := range map[string]any{
 		`{` + attachment + `}`: new(Attachment),
-		`{` + attachment + `,"connector":"d","flushed":true,"failure":"e"}`: new(record),
+		`{` + attachment + `,"connector":"d","flushed":true,"failure":"e"}`: new(state),
 		`{"name":"a","device":"b","failure":"c"}`:                           new(Detached),
 	} {
 		var want, got map[string]any

@@ -114,7 +114,7 @@ func TestASettledFileIsNotReopened(t *testing.T) {
 	s, d := ownNew(t, hdfstest.Shared(t).URL(), Options{})
 	w := closed(t, d, "f", []byte("x"))
 	// A namenode reports an ACL as one more bit of the mode. This entry lets a user read.
-	must(s.namenode.call("modifyAclEntries", about(byID(w.id)).with(2, message{}.withNumber(1, 0).withNumber(2, 0).withNumber(3, 4).withText(4, "backup"))))
+	must(s.namenode.call("modifyAclEntries", pathRequest(byID(w.id)).with(2, message{}.withNumber(1, 0).withNumber(2, 0).withNumber(3, 4).withText(4, "backup"))))
 	before := located(w).stamp
 	expect(t, must(store.Seize(s, "d", "second")).Settle("f"), nil)
 	if !isSettled(w) || located(w).stamp != before || len(s.orphans.due(time.Now().Add(time.Hour))) > 0 {

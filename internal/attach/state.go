@@ -26,11 +26,11 @@ type Attachment struct {
 	Log string `json:"log"`
 }
 
-// record is what a supervisor leaves for Detach.
-type record struct {
+// state is what a supervisor saves in a file for Detach to read.
+type state struct {
 	Attachment
-	// Connector is the process that the kernel says connected the device. With another,
-	// the device has since been given to somebody else.
+	// Connector is the ID of the process that the kernel says connected the device. If the
+	// kernel later names another, the device has been given to somebody else.
 	Connector string `json:"connector"`
 	// Flushed says that the supervisor ended with nothing lost, and Failure why it did not.
 	Flushed bool   `json:"flushed"`
@@ -42,44 +42,44 @@ func connector(device string) string {
 	return strings.TrimSpace(string(pid))
 }
 
-func (r record) connected() bool { return r.Connector != "" && connector(r.Device) == r.Connector }
+func (r state) connected() bool { return r.Connector != "" && connector(r.Device) == r.Connector }
 
-// place is the start of the paths of an attachment's files.
-type place string
+// runFiles is the common prefix of the paths of an attachment's log, socket and state.
+type runFiles string
 
-// placeOf hashes the name, which may be too long for a socket's path.
-func placeOf(name string) place {
+// runFilesOf hashes the name, which may be too long for a socket's path.
+func runFilesOf(name string) runFiles {
 	sum := sha256.Sum256([]byte(name))
-	return place(fmt.Sprintf("%s/%.40s-%x", runDirectory, name, sum[:8]))
+	return runFiles(fmt.Sprintf("%s/%.40s-%x", runDirectory, name, sum[:8]))
 }
 
-func (p place) log() string    { return string(p) + ".log" }
-func (p place) socket() string { return string(p) + ".sock" }
-func (p place) record() string { return string(p) + ".json" }
+func (p runFiles) log() string    { return string(p) + ".log" }
+func (p runFiles) socket() string { return string(p) + ".sock" }
+func (p runFiles) state() string  { return string(p) + ".json" }
 
-func (p place) load() (r record, err error) {
-	encoded, err := os.ReadFile(p.record())
+func (p runFiles) load() (r state, err error) {
+	encoded, err := os.ReadFile(p.state())
 	if err == nil {
 		err = json.Unmarshal(encoded, &r)
 	}
 	return r, err
 }
 
-func (p place) save(r record) error {
+func (p runFiles) save(r state) error {
 	encoded, err := json.Marshal(r)
 	if err == nil {
-		err = os.WriteFile(p.record()+".new", encoded, 0o600)
+		err = os.WriteFile(p.state()+".new", encoded, 0o600)
 	}
 	if err != nil {
 		return err
 	}
-	return os.Rename(p.record()+".new", p.record())
+	return os.Rename(p.state()+".new", p.state())
 }
 
 var errLocked = errors.New("a supervisor is running")
 
 // lock opens the log, whose lock a supervisor holds until it exits.
-func (p place) lock() (*os.File, error) {
+func (p runFiles) lock() (*os.File, error) {
 	if err := os.MkdirAll(runDirectory, 0o700); err != nil {
 		return nil, err
 	}
@@ -100,8 +100,8 @@ func (p place) lock() (*os.File, error) {
 }
 
 // clear removes the files. The caller has the lock.
-func (p place) clear() {
-	for _, path := range []string{p.socket(), p.record(), p.log()} {
+func (p runFiles) clear() {
+	for _, path := range []string{p.socket(), p.state(), p.log()} {
 		_ = os.Remove(path) // one that stays is replaced by the next attachment
 	}
 }

@@ -15,7 +15,7 @@ func TestALocalReplicaIsReadIfItsDatanodeAllows(t *testing.T) {
 	for _, allowed := range []bool{true, false} {
 		s, d := ownNew(t, hdfstest.Shared(t).URL(), Options{LocalReads: true})
 		if !allowed {
-			s.nearby.user = "stranger"
+			s.localReplicas.user = "stranger"
 		}
 		want, got := noise(100_000), make([]byte, 90_000)
 		closed(t, d, "f", want)

@@ -21,13 +21,13 @@ import (
 const (
 	datanodeProtocol = "org.apache.hadoop.hdfs.protocol.ClientDatanodeProtocol"
 	// A datanode that names no readable file is not asked again for refusalPause.
-	refusalPause  = time.Minute
-	nearbyTimeout = 2 * time.Second
+	refusalPause     = time.Minute
+	localPathTimeout = 2 * time.Second
 )
 
-// nearby finds the replicas on this machine, whose files can be read from the page cache
+// localReplicas finds the replicas on this machine, whose files can be read from the page cache
 // at a tenth of the cost of asking the datanode. Hadoop calls it the legacy short circuit.
-type nearby struct {
+type localReplicas struct {
 	user      string
 	addresses []net.Addr
 	files     *local.Files
@@ -36,13 +36,13 @@ type nearby struct {
 	refused map[string]time.Time
 }
 
-func newNearby(user string) *nearby {
+func newLocalReplicas(user string) *localReplicas {
 	addresses, _ := net.InterfaceAddrs() // without them no datanode is near
-	return &nearby{user: user, addresses: addresses, files: local.NewFiles(), refused: map[string]time.Time{}}
+	return &localReplicas{user: user, addresses: addresses, files: local.NewFiles(), refused: map[string]time.Time{}}
 }
 
 // open returns nil unless a datanode of this machine lets a replica be read.
-func (n *nearby) open(b *block) store.Reader {
+func (n *localReplicas) open(b *block) store.Reader {
 	for _, node := range b.nodes {
 		id := node.info.part(1)
 		ip, address := net.ParseIP(id.text(1)), net.JoinHostPort(id.text(1), strconv.FormatUint(id.number(6), 10))
@@ -78,8 +78,8 @@ func packet(to []byte, messages ...message) []byte {
 }
 
 // path makes one getBlockLocalPathInfo call, with no authentication but the user's name.
-func (n *nearby) path(address string, b *block) (string, error) {
-	conn, err := net.DialTimeout("tcp", address, nearbyTimeout)
+func (n *localReplicas) path(address string, b *block) (string, error) {
+	conn, err := net.DialTimeout("tcp", address, localPathTimeout)
 	if err != nil {
 		return "", err
 	}
@@ -93,7 +93,7 @@ func (n *nearby) path(address string, b *block) (string, error) {
 	request = packet(request, header(0), message{}.withText(1, "getBlockLocalPathInfo").withText(2, datanodeProtocol).withNumber(3, 1),
 		message{}.with(1, b.extended()).with(2, b.token))
 	var length uint32
-	if err = conn.SetDeadline(time.Now().Add(nearbyTimeout)); err == nil {
+	if err = conn.SetDeadline(time.Now().Add(localPathTimeout)); err == nil {
 		_, err = conn.Write(request)
 	}
 	answer := bufio.NewReader(conn)
@@ -117,9 +117,9 @@ type localFile struct {
 	file  atomic.Pointer[store.Reader]
 }
 
-// findReplica is for a read that had to go to a datanode.
+// findReplica looks for a replica on this machine, so that later reads need not ask a datanode.
 func (r *reader) findReplica(l *layout) {
-	if r.store.nearby == nil || len(l.blocks) != 1 || !r.replica.mu.TryLock() {
+	if r.store.localReplicas == nil || len(l.blocks) != 1 || !r.replica.mu.TryLock() {
 		return
 	}
 	defer r.replica.mu.Unlock()
@@ -127,7 +127,7 @@ func (r *reader) findReplica(l *layout) {
 		_, _ = (*file).ReadAt(nil, 0) // which opens it again, if descriptors ran short
 	} else if time.Since(r.replica.asked) > refusalPause {
 		r.replica.asked = time.Now()
-		if file := r.store.nearby.open(l.blocks[0]); file != nil {
+		if file := r.store.localReplicas.open(l.blocks[0]); file != nil {
 			r.replica.file.Store(&file)
 		}
 	}

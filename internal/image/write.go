@@ -168,7 +168,7 @@ func (r *receiver) writeWithQEMU(ctx context.Context, path string) error {
 	if _, err := qemuImg(ctx, append(args, path, fmt.Sprint(r.written.SizeBytes))...); err != nil {
 		return err
 	}
-	d, err := openDisk(ctx, path, format, "--cache=writeback")
+	d, err := openQEMUDisk(ctx, path, format, "--cache=writeback")
 	if err != nil {
 		return err
 	}
