@@ -4,6 +4,7 @@ import (
 	"errors"
 	"maps"
 
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/fileset"
 )
 
@@ -37,15 +38,31 @@ func (s Sharing) Access(user string) Access {
 	return s.Grants[user]
 }
 
-func (s *Sharing) apply(settings Settings) error {
-	if settings.Owner != nil {
-		s.Owner = *settings.Owner
+// sharingOf returns a copy of what a volume's description says of sharing.
+func sharingOf(m disk.Meta) Sharing {
+	s := Sharing{Owner: m.Owner}
+	if m.Grants != nil {
+		s.Grants = make(map[string]Access, len(m.Grants))
 	}
-	grants := map[string]Access{}
-	maps.Copy(grants, s.Grants)
-	maps.Copy(grants, settings.Grants)
-	maps.DeleteFunc(grants, func(_ string, a Access) bool { return a == NoAccess })
-	if s.Grants = grants; len(grants) > maxGrants {
+	for user, access := range m.Grants {
+		s.Grants[user] = Access(access)
+	}
+	return s
+}
+
+// applySharing changes the owner and the grants.
+func (s Settings) applySharing(m *disk.Meta) error {
+	if s.Owner != nil && *s.Owner != m.Owner {
+		m.Owner, m.OverQuota = *s.Owner, false
+	}
+	grants := map[string]int{}
+	maps.Copy(grants, m.Grants)
+	for user, access := range s.Grants {
+		if grants[user] = int(access); access == NoAccess {
+			delete(grants, user)
+		}
+	}
+	if m.Grants = grants; len(grants) > maxGrants {
 		return because(ErrInvalid, "a volume can be shared with %d users: revoke some first", maxGrants)
 	}
 	return nil
@@ -53,7 +70,7 @@ func (s *Sharing) apply(settings Settings) error {
 
 // foreignTo reports whether the directory has data that is not that user's: a volume, or
 // what a deleted one has left for its clones.
-func (m meta) foreignTo(user *string) bool {
+func foreignTo(m disk.Meta, user *string) bool {
 	return len(m.Branches) > 0 && user != nil && *user != "" && *user != m.Owner
 }
 
@@ -63,26 +80,25 @@ func (c *Catalog) Sharing(name string) (Sharing, error) {
 		return Sharing{}, err
 	}
 	m, err := c.metaOf(name)
-	m.Grants = maps.Clone(m.Grants)
-	return m.Sharing, err
+	return sharingOf(m), err
 }
 
 // metaOf returns the description of a volume that exists, without taking it over.
-func (c *Catalog) metaOf(name string) (m meta, err error) {
-	if d := c.loaded(name); d != nil && (!c.node.Shared() || d.set.Check() == nil) {
-		m = d.currentMeta()
+func (c *Catalog) metaOf(name string) (m disk.Meta, err error) {
+	if d := c.loaded(name); d != nil && (!c.node.Shared() || d.CheckOwner() == nil) {
+		m = d.Meta()
 	} else {
 		m, _, err = c.peek(name)
 	}
-	if errors.Is(err, fileset.ErrAbsent) || (err == nil && !m.exists()) {
-		return meta{}, notFound(name)
+	if errors.Is(err, fileset.ErrAbsent) || (err == nil && !m.Exists()) {
+		return disk.Meta{}, notFound(name)
 	}
 	return m, named(name, err)
 }
 
 // evictRevoked ends the handles whose users have less access than they attached with.
 func (c *Catalog) evictRevoked(e *entry) {
-	sharing := e.disk.currentMeta().Sharing
+	sharing := sharingOf(e.disk.Meta())
 	c.evictIf(e, because(ErrClosed, "access to it has been revoked"), func(v *Volume) bool {
 		access := sharing.Access(v.user)
 		return v.user != "" && (access == NoAccess || (access == ReadAccess && !v.ReadOnly()))

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -29,16 +30,16 @@ func (c *Catalog) AttachAs(name, client, user string) (v *Volume, err error) {
 		}
 	}
 	err = c.withVolume(name, func(e *entry) (err error) {
-		m, access := e.disk.currentMeta(), OwnerAccess
+		m, access := e.disk.Meta(), OwnerAccess
 		if user != "" {
-			access = m.Access(user)
+			access = sharingOf(m).Access(user)
 		}
 		if access == NoAccess {
 			return notFound(name)
 		}
 		handle := &Volume{catalog: c, entry: e, disk: e.disk, client: client, user: user, readOnly: access == ReadAccess || snap != "", done: make(chan struct{})}
 		if snap != "" {
-			if handle.snapshot, err = m.snapshot(name, snap); err == nil {
+			if handle.snapshot, err = snapshotIn(m, name, snap); err == nil {
 				handle.disk, err = c.view(e, m, handle.snapshot)
 			}
 			if err != nil {
@@ -56,12 +57,12 @@ func (c *Catalog) AttachAs(name, client, user string) (v *Volume, err error) {
 
 // view returns an open snapshot. It stays open for a while after its last client, as
 // an NBD handshake asks for an export more than once.
-func (c *Catalog) view(e *entry, m meta, s snapshot.Snapshot) (*disk, error) {
+func (c *Catalog) view(e *entry, m disk.Meta, s snapshot.Snapshot) (*disk.Disk, error) {
 	if d := e.views[s.Name]; d != nil {
 		return d, nil
 	}
 	c.closeIdleViews(e)
-	d, err := openSnapshot(e.name, m, s, c.shared, &e.traffic)
+	d, err := disk.OpenSnapshot(e.name, m, s, c.shared.Shared, &e.traffic)
 	if err != nil {
 		return nil, named(e.name, err)
 	}
@@ -86,20 +87,20 @@ func (c *Catalog) closeViews(e *entry, cause error) {
 func (c *Catalog) closeView(e *entry, snap string, cause error) {
 	if d := e.views[snap]; d != nil {
 		c.evict(e, d, cause)
-		_ = d.close(false) // a snapshot has nothing to write
+		_ = d.Close(false) // a snapshot has nothing to write
 		delete(e.views, snap)
 	}
 }
 
 // clients names the handles on a disk, or on all of an entry's if d is nil.
-func (c *Catalog) clients(e *entry, d *disk) (clients []string) {
+func (c *Catalog) clients(e *entry, d *disk.Disk) (clients []string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, v := range e.handles {
 		switch {
 		case d != nil && v.disk != d:
-		case d == nil && v.disk.set == nil:
-			clients = append(clients, v.client+" (on "+v.disk.name+")")
+		case d == nil && v.disk.IsSnapshot():
+			clients = append(clients, v.client+" (on "+v.disk.Name()+")")
 		default:
 			clients = append(clients, v.client)
 		}
@@ -108,19 +109,19 @@ func (c *Catalog) clients(e *entry, d *disk) (clients []string) {
 }
 
 // refuseAttached returns an error that names the clients, if there are any.
-func (c *Catalog) refuseAttached(e *entry, d *disk, remedy string) error {
+func (c *Catalog) refuseAttached(e *entry, d *disk.Disk, remedy string) error {
 	clients, name := c.clients(e, d), e.name
 	if len(clients) == 0 {
 		return nil
 	}
 	if d != nil {
-		name = d.name
+		name = d.Name()
 	}
 	return fmt.Errorf("volume %q is %w to %s: %s", name, ErrAttached, strings.Join(clients, ", "), remedy)
 }
 
 // evict ends the handles on a disk.
-func (c *Catalog) evict(e *entry, d *disk, cause error) {
+func (c *Catalog) evict(e *entry, d *disk.Disk, cause error) {
 	c.evictIf(e, cause, func(v *Volume) bool { return v.disk == d })
 }
 

@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 
 	"github.com/varve-storage/varve/internal/store/mem"
+	"github.com/varve-storage/varve/internal/writecache"
 )
 
 // The store takes one batch at a time, and only once the writer has come to a halt.
@@ -60,7 +61,7 @@ func TestABusyVolumeLeavesTheLastOfTheCacheToOthers(t *testing.T) {
 		c := open(t, s)
 		defer closeCatalog(t, c)
 		busy, late := create(t, c, "busy", 1<<30), create(t, c, "late", 1<<30)
-		for i := range MinWriteCacheBytes / slabBytes / 3 {
+		for i := range MinWriteCacheBytes / writecache.SlabBytes / 3 {
 			write(t, create(t, c, fmt.Sprint("idle", i), 1<<30), fill(1, BlockSize), 0)
 		}
 		stuck := make(chan struct{})
@@ -79,7 +80,7 @@ func TestTheLogDoesNotOutrunTheDataFiles(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const logFileBytes = 64 << 10
 		s := mem.New(1)
-		c := open(t, s, func(s *shared) { s.logFileBytes = logFileBytes })
+		c := open(t, s, func(s *shared) { s.WriteCache.LogFileBytes = logFileBytes })
 		defer closeCatalog(t, c)
 		v := create(t, c, "v", BlockSize)
 		stuck := make(chan struct{})

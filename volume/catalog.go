@@ -4,10 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"sync"
 
 	"github.com/varve-storage/varve/compaction"
 	"github.com/varve-storage/varve/internal/cluster"
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/scrub"
 )
 
@@ -70,13 +72,13 @@ func OpenOn(node *cluster.Node, opts Options) (*Catalog, *compaction.Pool, error
 		return nil, nil, err
 	}
 	c, err := openCatalog(node, shared)
-	return c, shared.pool, err
+	return c, shared.Compaction, err
 }
 
 func openCatalog(node *cluster.Node, shared *shared) (*Catalog, error) {
 	alive, cancel := context.WithCancel(context.Background())
 	c := &Catalog{node: node, shared: shared, stop: alive.Done(), cancel: cancel, wake: make(chan struct{}, 1), entries: map[string]*entry{}}
-	shared.pool.Scrubber = scrub.New(scrub.Config{Interval: shared.scrubInterval, Rate: shared.scrubRate, Tick: shared.tick, Logger: shared.logger})
+	shared.Compaction.Scrubber = scrub.New(scrub.Config{Interval: shared.scrubInterval, Rate: shared.scrubRate, Tick: shared.tick, Logger: shared.Logger})
 	names, err := c.directories()
 	if err != nil {
 		return nil, err
@@ -86,13 +88,12 @@ func openCatalog(node *cluster.Node, shared *shared) (*Catalog, error) {
 			_, _ = c.openDisk(name) // the entry keeps the error
 		}
 	}
-	c.background.Go(c.flush)
 	c.everyTick(c.watch)
 	c.everyTick(c.watchClock())
 	c.everyTick(c.keepSchedules())
 	c.background.Go(c.tidy)
 	c.everyTick(c.followCompacted)
-	c.background.Go(func() { shared.pool.Scrubber.Run(alive) })
+	c.background.Go(func() { shared.Compaction.Scrubber.Run(alive) })
 	return c, nil
 }
 
@@ -111,7 +112,7 @@ func (c *Catalog) directories() (names []string, err error) {
 }
 
 // disks returns the open volumes, deleted ones too.
-func (c *Catalog) disks() (disks []*disk) {
+func (c *Catalog) disks() (disks []*disk.Disk) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, e := range c.entries {
@@ -136,7 +137,7 @@ func (c *Catalog) Close() (err error) {
 		return errCatalogClosed
 	}
 	c.cancel()
-	c.shared.slabs.failWaiters(ErrClosed)
+	c.shared.WriteCache.Close()
 	for _, e := range entries {
 		e.turn.Lock()
 		err = errors.Join(err, named(e.name, c.unload(e, true, ErrClosed)))
@@ -147,4 +148,17 @@ func (c *Catalog) Close() (err error) {
 		err = errors.Join(err, c.node.Close())
 	}
 	return err
+}
+
+// loggerOf returns a logger whose messages name a volume.
+func (c *Catalog) loggerOf(d *disk.Disk) *slog.Logger {
+	return c.shared.Logger.With("volume", d.Name())
+}
+
+// signal wakes the receiver of a channel of capacity 1, without waiting for it.
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
 }

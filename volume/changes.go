@@ -1,12 +1,12 @@
 package volume
 
-import "github.com/varve-storage/varve/dirindex"
+import "github.com/varve-storage/varve/internal/disk"
 
 // Changes tells which blocks of a volume or a snapshot differ from an earlier snapshot,
 // as of each call. It holds that snapshot's index, and needs no closing.
 type Changes struct {
 	handle *Volume
-	since  *disk
+	since  *disk.Disk
 }
 
 // SnapshotNames returns what may follow the @ for the handle's volume, oldest first.
@@ -34,61 +34,6 @@ func (c *Changes) Extent(off, length int64) (n int64, changed bool, err error) {
 	if err := c.handle.check(off, length); err != nil || length == 0 {
 		return 0, false, err
 	}
-	d := c.handle.disk
-	first, limit := blocksOf(off, length)
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	block := first
-	for steps := 0; block < limit && steps < dirindex.ChunkBlocks; steps++ {
-		differs, _, to := d.compare(c.since, block, min(limit, block+maxHoleBlocks))
-		if block > first && differs != changed {
-			break
-		}
-		block, changed = to, differs
-	}
-	return min(offsetOf(block)-off, length), changed, nil
-}
-
-// version names the write that a block holds. The zero value is a hole.
-type version struct {
-	volume string
-	seq    uint64
-}
-
-// version returns what the disk has at block, and up to where, within end. The caller
-// holds mu, unless the disk is an index that nobody else has.
-func (d *disk) version(block, end uint64) (version, uint64) {
-	page, cached := d.cached(block)
-	at, count := d.index.Get(block)
-	switch {
-	case page != nil:
-		return version{seq: ^uint64(0)}, block + 1
-	case cached || count == 0:
-		return version{}, d.holeEnd(block, end)
-	}
-	v, to := version{d.name, at.Seq}, block+1
-	if b := d.files.byNumber[at.File].base; b != nil {
-		v.volume = b.Volume
-	}
-	for clean := d.active.empty() && len(d.frozen) == 0; to < min(block+count, end); to++ {
-		if _, cached := d.cached(to); !clean && cached {
-			break
-		}
-	}
-	return v, to
-}
-
-// compare reports whether the blocks from block up to the one returned, within end,
-// differ from those of an older disk, and whether they are holes.
-func (d *disk) compare(older *disk, block, end uint64) (differs, hole bool, to uint64) {
-	// What the older one had beyond its end in its last block, nobody has seen.
-	oldSize := older.size.Load()
-	edge, grown := uint64(oldSize/BlockSize), oldSize%BlockSize != 0 && d.size.Load() > oldSize
-	if grown && block <= edge {
-		end = min(end, max(edge, block+1))
-	}
-	was, end := older.version(block, end)
-	is, to := d.version(block, end)
-	hole = is == version{}
-	return was != is || (grown && block == edge && !hole), hole, to
+	n, changed = c.handle.disk.ChangedExtent(c.since, off, length)
+	return n, changed, nil
 }

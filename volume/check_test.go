@@ -15,6 +15,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/store/mem"
 )
 
@@ -83,7 +84,7 @@ func TestCheckReportsEveryChangeToAnyFile(t *testing.T) {
 		}
 		clean := func(s *mem.Store) bool {
 			before := s.Files()
-			report, _, err := check(t.Context(), s, "v", false, true, nil)
+			report, _, err := check(t.Context(), s, "v", false, nil)
 			if err != nil || !maps.Equal(before, s.Files()) {
 				t.Fatalf("the check changed files, or gave %v", err)
 			}
@@ -212,7 +213,7 @@ func TestAVolumeFromTheFutureIsScrubbedWithItsOpenFile(t *testing.T) {
 		s, weekly := mem.New(1), func(s *shared) { s.tick = time.Second }
 		c := open(t, s)
 		ahead := time.Now().AddDate(1, 0, 0)
-		must(t, create(t, c, "v", BlockSize).disk.editMeta(func(m *meta) error { m.Created, m.Scrubbed = ahead, ahead; return nil }))
+		must(t, create(t, c, "v", BlockSize).disk.Configure(func(m *disk.Meta) error { m.Created, m.Scrubbed = ahead, ahead; return nil }))
 		closeCatalog(t, c)
 		s = s.Kill()
 		c = open(t, s, weekly)

@@ -16,6 +16,7 @@ import (
 
 	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/clock/clocktest"
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/store/mem"
 )
 
@@ -65,7 +66,7 @@ func withClock(t *testing.T, name string, ahead time.Duration, settings Settings
 
 func (r *clockRig) start() {
 	r.Catalog = open(r, r.store, func(s *shared) {
-		s.now, s.tick, s.scrubInterval, s.logger = r.machine.Now, 10*time.Second, -1, slog.New(slog.NewTextHandler(&r.log, nil))
+		s.Now, s.tick, s.scrubInterval, s.Logger = r.machine.Now, 10*time.Second, -1, slog.New(slog.NewTextHandler(&r.log, nil))
 	})
 }
 
@@ -269,7 +270,7 @@ func TestFutureTimesInAnOlderStoreGiveNoWrongState(t *testing.T) {
 			r.stop()
 			r.Catalog = open(r, r.store, func(s *shared) {
 				held := time.Now().UTC().Add(step + time.Second)
-				s.now = func() clock.Reading {
+				s.Now = func() clock.Reading {
 					now := r.machine.Now()
 					now.Wall = slices.MaxFunc([]time.Time{now.Wall, held}, time.Time.Compare)
 					return now
@@ -278,7 +279,7 @@ func TestFutureTimesInAnOlderStoreGiveNoWrongState(t *testing.T) {
 			r.work(3)
 			must(r, r.with("v", func(e *entry) error {
 				must(r, r.closeHead(e, true, ErrClosed))
-				return r.reload(e, func(m *meta, _ uint64) error {
+				return r.reload(e, func(m *disk.Meta, _ uint64) error {
 					m.Timeline = nil
 					return nil
 				})

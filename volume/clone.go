@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -34,33 +35,29 @@ func (c *Catalog) CloneWith(fullName, newName string, settings Settings) error {
 	})
 }
 
-func (c *Catalog) clone(from *disk, snap string, to *entry, settings Settings) error {
-	m := from.currentMeta()
-	s, err := m.snapshot(from.name, snap)
+func (c *Catalog) clone(from *disk.Disk, snap string, to *entry, settings Settings) error {
+	m := from.Meta()
+	s, err := snapshotIn(m, from.Name(), snap)
 	if err != nil {
 		return err
 	}
 	if err := c.refuseTaken(to); err != nil {
 		return err
 	}
-	path, base := m.Path(s.Seq), snapshot.Base{Volume: from.name, Seq: s.Seq, Pin: rand.Text(), Snapshot: snap, Depth: 1}
+	path, base := m.Path(s.Seq), snapshot.Base{Volume: from.Name(), Seq: s.Seq, Pin: rand.Text(), Snapshot: snap, Depth: 1}
 	if path.Base != nil {
 		base.Depth += path.Base.Depth
 	}
-	if base.Depth > maxCloneDepth || len(m.Pins) >= MaxSnapshots {
+	if base.Depth > disk.MaxCloneDepth || len(m.Pins) >= MaxSnapshots {
 		return because(ErrInvalid, "a volume may have %d clones, and they may be %d deep: copy the snapshot to a new volume instead",
-			MaxSnapshots, maxCloneDepth)
+			MaxSnapshots, disk.MaxCloneDepth)
 	}
 
 	// The pin comes first. If the clone never does, releasePins finds that out.
-	err = from.editMeta(func(m *meta) error {
-		m.Pins = append(m.Pins, snapshot.Pin{ID: base.Pin, Volume: to.name, Seq: s.Seq})
-		return nil
-	})
-	if err != nil {
-		return from.named(err)
+	if err := from.AddPin(snapshot.Pin{ID: base.Pin, Volume: to.name, Seq: s.Seq}); err != nil {
+		return named(from.Name(), err)
 	}
-	settings.Replicas = cmp.Or(settings.Replicas, new(from.set.Replicas()))
+	settings.Replicas = cmp.Or(settings.Replicas, new(from.Replicas()))
 	err = c.create(to, snapshot.Branch{Base: &base, SizeBytes: path.SizeBytes}, settings)
 	if errors.Is(err, ErrElsewhere) { // which must not send the caller there
 		return because(ErrExists, "another server holds data under the name %q: choose another name", to.name)
@@ -69,8 +66,8 @@ func (c *Catalog) clone(from *disk, snap string, to *entry, settings Settings) e
 		return err
 	}
 	// A new owner might have released the pin before the clone existed.
-	if err := from.set.Check(); err != nil {
-		return from.named(errors.Join(err, errors.New("the clone may be unusable: delete it and try again")))
+	if err := from.CheckOwner(); err != nil {
+		return named(from.Name(), errors.Join(err, errors.New("the clone may be unusable: delete it and try again")))
 	}
 	return nil
 }

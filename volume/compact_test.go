@@ -10,8 +10,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
+	"github.com/varve-storage/varve/internal/readcache"
 	"github.com/varve-storage/varve/internal/store/mem"
 )
 
@@ -30,7 +30,7 @@ func TestSpaceComesBackWithNoCommandAndNoClient(t *testing.T) {
 	rng := rand.New(rand.NewPCG(*firstSeed, 0))
 	t.Logf("seed %d", *firstSeed)
 	s := mem.New(1)
-	c := open(t, s, restless, func(s *shared) { s.pool.FileBytes, s.generationBlocks = 512<<10, 64 })
+	c := open(t, s, restless, func(s *shared) { s.Compaction.FileBytes, s.WriteCache.GenerationBlocks = 512<<10, 64 })
 	defer closeCatalog(t, c)
 	shrinksTo := func(bytes int64) {
 		t.Helper()
@@ -66,7 +66,7 @@ func TestSpaceComesBackWithNoCommandAndNoClient(t *testing.T) {
 func TestReadsRaceCompaction(t *testing.T) {
 	const size = 64 * BlockSize
 	eachSeed(t, func(t *testing.T, seed uint64, rng *rand.Rand) {
-		c := open(t, mem.New(seed), tiny, restless, func(s *shared) { s.readCache, _ = newReadCache(0) })
+		c := open(t, mem.New(seed), tiny, restless, func(s *shared) { s.ReadCache = readcache.New(0) })
 		defer closeCatalog(t, c)
 		v := create(t, c, "v", 2*size)
 		// The readers' half never changes, but it shares each file with the half that does.
@@ -191,7 +191,7 @@ func TestAnUnreadableFileGoesOnceItIsOverwritten(t *testing.T) {
 	v := create(t, c, "v", size)
 	write(t, v, fill(1, size), 0)
 	drain(t, v)
-	target{v.disk}.Seal()
+	must(t, v.disk.Seal())
 	path, _ := only(t, s, ".data")
 	s.Damage(path, func(p []byte) []byte { return p[:100] })
 	must(t, v.Trim(0, BlockSize)) // which calls for a census
@@ -219,25 +219,4 @@ func TestWhatASnapshotsOwnCommitOverwritesComesBack(t *testing.T) {
 		got := info(t, c, "v")
 		return got.SnapshotBytes == (count-1)*size && got.StoredBytes < count*size*8/5
 	})
-}
-
-func TestHistoryExpiresThoughACensusComesAtABadMoment(t *testing.T) {
-	const size = 1 << 20
-	for _, file := range []string{".data", ".manifest"} {
-		s := mem.New(1)
-		c := open(t, s, restless)
-		v := create(t, c, "v", size)
-		write(t, v, fill(1, size), 0)
-		must(t, c.Configure("v", Settings{History: new(100 * time.Millisecond)}))
-		once(s, "sync", file, func() error {
-			if file == ".data" { // a census that cannot see the batch yet
-				return v.disk.compactor.Exclusively(t.Context(), func() error { return target{v.disk}.Review(t.Context(), true) })
-			}
-			return errInjected
-		})
-		write(t, v, fill(2, size), 0)
-		must(t, v.Commit())
-		eventually(t, "history to expire", func() bool { return info(t, c, "v").StoredBytes < size*3/2 })
-		closeCatalog(t, c)
-	}
 }

@@ -118,7 +118,7 @@ func put(t *testing.T, c *Catalog, b byte) {
 		write(t, v, fill(b, 4*BlockSize), off)
 		must(t, v.Commit())
 	}
-	v.disk.background.Wait()
+	v.disk.Wait()
 	must(t, v.Close())
 }
 
@@ -238,13 +238,13 @@ func TestCheckingACopyDoesNotMakeItTheNewer(t *testing.T) {
 	for name, ahead := range map[string]time.Duration{"with a right clock": 0, "after the clock was ahead": year} {
 		t.Run(name, func(t *testing.T) {
 			live, backup := newSite(t), newSite(t)
-			live.run(func(c *Catalog) { put(t, c, 1) }, func(s *shared) { s.now = clocktest.Boot(ahead).Now })
+			live.run(func(c *Catalog) { put(t, c, 1) }, func(s *shared) { s.Now = clocktest.Boot(ahead).Now })
 			live.copyTo(backup, copyFile)
 			live.run(func(c *Catalog) { snap(t, c, "v@s") })
 			for range 3 {
 				backup.run(func(c *Catalog) {
 					must(t, errorOf(c.Check(t.Context(), "v", nil)))
-					must(t, c.loaded("v").set.Checkpoint()) // as a scrub does
+					must(t, c.entries["v"].set.Checkpoint()) // as a scrub does
 				})
 			}
 			live.copyTo(backup, copyFile)
@@ -269,7 +269,7 @@ func TestAServersOwnRecordsDoNotMakeACopyTheNewer(t *testing.T) {
 			})
 			backup.run(func(c *Catalog) {
 				must(t, c.Compact(t.Context(), "v", nil))
-			}, func(s *shared) { s.now = clocktest.Boot(0).Now })
+			}, func(s *shared) { s.Now = clocktest.Boot(0).Now })
 			live.copyTo(backup, copyFile)
 			backup.run(func(c *Catalog) { holds(t, c, "v@s", fill(2, copiedBytes)) })
 		})
@@ -416,7 +416,7 @@ func TestAServerNeverChangesAHardLinkedCopy(t *testing.T) {
 		}
 		d, err := c.openDisk("v")
 		must(t, err)
-		must(t, d.compactor.Exclusively(t.Context(), func() error {
+		must(t, d.Exclusively(t.Context(), func() error {
 			live.copyTo(whileRunning, os.Link)
 			return nil
 		}))

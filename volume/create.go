@@ -1,12 +1,11 @@
 package volume
 
 import (
-	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"time"
 
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/snapshot"
 )
@@ -33,12 +32,12 @@ func (c *Catalog) CreateWith(name string, sizeBytes int64, settings Settings) er
 }
 
 // peek reads what a directory says of itself, whoever owns it.
-func (c *Catalog) peek(name string) (meta, fileset.Peeked, error) {
+func (c *Catalog) peek(name string) (disk.Meta, fileset.Peeked, error) {
 	p, err := fileset.Peek(c.shared.store.View(volumePath(name)))
 	if err != nil {
-		return meta{}, p, err
+		return disk.Meta{}, p, err
 	}
-	m, err := decodeMeta(p.Meta)
+	m, err := disk.DecodeMeta(p.Meta)
 	return m, p, err
 }
 
@@ -48,48 +47,41 @@ func errExists(name string) error {
 
 // refuseTaken tells that a name is in use without taking its volume over.
 func (c *Catalog) refuseTaken(e *entry) error {
-	if m, _, err := c.peek(e.name); errors.Is(err, ErrDamaged) || (err == nil && m.exists()) {
+	if m, _, err := c.peek(e.name); errors.Is(err, ErrDamaged) || (err == nil && m.Exists()) {
 		return errExists(e.name)
 	}
 	return nil
 }
 
-// begin makes root the head of a new volume, where there is none.
-func (m *meta) begin(root snapshot.Branch, settings Settings) error {
-	*m = meta{Created: root.Time.Truncate(time.Second), Epoch: rand.Text(), Lineage: m.Lineage}
-	m.Start(root)
-	return m.apply(settings, func() (uint64, time.Time, error) { return root.First, root.Time, nil })
-}
-
 // create starts a volume at root. It need not leave it loaded.
 func (c *Catalog) create(e *entry, root snapshot.Branch, settings Settings) error {
-	root.First, root.Time = 1, c.shared.now().Wall
+	root.First, root.Time = 1, c.shared.Now().Wall
 	switch err := c.load(e); {
 	case errors.Is(err, fileset.ErrAbsent):
-		var m meta
-		if err := m.begin(root, settings); err != nil {
+		var m disk.Meta
+		if err := m.Begin(root, settings.apply); err != nil {
 			return err
 		}
 		return c.createDirectory(e, m, settings)
 	case err != nil:
 		return err
-	case e.disk.currentMeta().exists(), e.disk.currentMeta().foreignTo(settings.Owner):
+	case e.disk.Meta().Exists(), foreignTo(e.disk.Meta(), settings.Owner):
 		return errExists(e.name)
 	}
 	// Clones still need what a deleted volume of that name has left.
 	replicas := 0
 	assign(&replicas, settings.Replicas)
-	if err := e.disk.set.SetReplicas(max(replicas, e.disk.set.Replicas())); err != nil {
+	if err := e.disk.SetReplicas(max(replicas, e.disk.Replicas())); err != nil {
 		return named(e.name, err)
 	}
 	_ = c.closeHead(e, false, ErrClosed) // it has nothing to write
-	return c.reload(e, func(m *meta, seq uint64) error {
+	return c.reload(e, func(m *disk.Meta, seq uint64) error {
 		root.First = seq
-		return m.begin(root, settings)
+		return m.Begin(root, settings.apply)
 	})
 }
 
-func (c *Catalog) createDirectory(e *entry, m meta, settings Settings) error {
+func (c *Catalog) createDirectory(e *entry, m disk.Meta, settings Settings) error {
 	encoded, err := json.Marshal(m)
 	if err != nil {
 		return err
@@ -103,7 +95,7 @@ func (c *Catalog) createDirectory(e *entry, m meta, settings Settings) error {
 	}
 	replicas := 0
 	assign(&replicas, settings.Replicas)
-	set, err := fileset.Create(dir, encoded, replicas, c.shared.logger)
+	set, err := fileset.Create(dir, encoded, replicas, c.shared.Logger)
 	if err != nil {
 		_ = fileset.Delete(dir) // what stays is a whole volume or is cleared later
 		return named(e.name, err)

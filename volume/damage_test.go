@@ -56,15 +56,16 @@ func TestDamageIsNeverMistakenForData(t *testing.T) {
 			o := randomOp(rng, v.Size())
 			if i >= 57 { // leave the last commits in the log alone
 				drain(t, v)
-				v.disk.background.Wait()
+				v.disk.Wait()
 				o = op{int64(i) * BlockSize, BlockSize, fill(byte(i+1), BlockSize)}
 			}
 			o.onModel(model)
 			must(t, o.onVolume(v))
 			must(t, v.Commit())
 		}
-		v.disk.compactor.Close() // the loss of a file that it is writing is no loss
-		killed := s.Kill()
+		var killed *mem.Store
+		// the loss of a file that it is writing is no loss
+		must(t, v.disk.Exclusively(t.Context(), func() error { killed = s.Kill(); return nil }))
 		recovered := killed.Kill()
 		closeCatalog(t, open(t, recovered))
 		closeCatalog(t, c)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/snapshot"
 )
@@ -26,13 +27,13 @@ func (c *Catalog) Delete(name string) error {
 		if err := c.refuseAttached(e, nil, "disconnect its clients first"); err != nil {
 			return err
 		}
-		if len(e.disk.currentMeta().Pins) == 0 {
+		if len(e.disk.Meta().Pins) == 0 {
 			return c.erase(e)
 		}
 		_ = c.unload(e, false, ErrClosed) // its cached writes are not wanted
-		return c.reload(e, func(m *meta, seq uint64) error {
+		return c.reload(e, func(m *disk.Meta, seq uint64) error {
 			m.End(seq)
-			*m = meta{Sharing: Sharing{Owner: m.Owner}, Lineage: snapshot.Lineage{Branches: m.Branches, Pins: m.Pins}}
+			*m = disk.Meta{Owner: m.Owner, Lineage: snapshot.Lineage{Branches: m.Branches, Pins: m.Pins}}
 			return nil
 		})
 	})
@@ -71,22 +72,18 @@ func (c *Catalog) refuseBase(name string) error {
 // directory with the last of them.
 func (c *Catalog) releasePins(e *entry) error {
 	var released []snapshot.Pin
-	for _, pin := range e.disk.currentMeta().Pins {
+	for _, pin := range e.disk.Meta().Pins {
 		if !c.pinned(pin) {
 			released = append(released, pin)
 		}
 	}
 	if len(released) > 0 {
-		err := e.disk.letGo(func(m *meta) error {
-			m.Pins = slices.DeleteFunc(m.Pins, func(p snapshot.Pin) bool { return slices.Contains(released, p) })
-			return nil
-		})
-		if err != nil {
+		if err := e.disk.RemovePins(released); err != nil {
 			return err
 		}
 		defer signal(c.wake)
 	}
-	if len(e.disk.currentMeta().Branches) == 0 && !e.disk.receiving.Load() {
+	if len(e.disk.Meta().Branches) == 0 && !e.disk.Receiving() {
 		return c.erase(e)
 	}
 	return nil

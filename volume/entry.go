@@ -3,32 +3,33 @@ package volume
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"sync/atomic"
 
-	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
-	"github.com/varve-storage/varve/snapshot"
 )
 
 // entry is a directory that the catalog owns, or a name that is being worked on.
 type entry struct {
 	name     string
-	traffic  traffic
+	traffic  disk.Traffic
 	throttle atomic.Pointer[throttle] // nil without limits
 
 	// turn is held through each operation. It comes before all other locks, and two
 	// are taken in order of name.
 	turn  sync.Mutex
-	dir   store.Dir        // as last taken
-	views map[string]*disk // the open snapshots, by name
+	dir   store.Dir             // as last taken
+	views map[string]*disk.Disk // the open snapshots, by name
+	set   *fileset.Set          // of the disk that was last loaded, as is scrub
+	scrub *scrub.Job
 
 	// These change under both turn and the catalog's mu.
-	disk  *disk // nil unless loaded
-	err   error // why it could not be
-	saved Info  // what its manifest said then
+	disk  *disk.Disk // nil unless loaded
+	err   error      // why it could not be
+	saved Info       // what its manifest said then
 
 	// The catalog's mu guards these.
 	users   int // hold turn, or wait for it
@@ -43,7 +44,7 @@ func (c *Catalog) with(name string, f func(*entry) error) error {
 	c.mu.Lock()
 	e := c.entries[name]
 	if e == nil {
-		e = &entry{name: name, views: map[string]*disk{}}
+		e = &entry{name: name, views: map[string]*disk.Disk{}}
 		c.entries[name] = e
 	}
 	e.users++
@@ -79,7 +80,7 @@ func (c *Catalog) withVolume(name string, f func(*entry) error) error {
 // loadVolume is load for a volume that must exist.
 func (c *Catalog) loadVolume(e *entry) error {
 	err := c.load(e)
-	if errors.Is(err, fileset.ErrAbsent) || (err == nil && !e.disk.currentMeta().exists()) {
+	if errors.Is(err, fileset.ErrAbsent) || (err == nil && !e.disk.Meta().Exists()) {
 		return notFound(e.name)
 	}
 	return err
@@ -90,7 +91,7 @@ func notFound(name string) error {
 }
 
 // openDisk returns a volume for work that is too long for a turn.
-func (c *Catalog) openDisk(name string) (d *disk, err error) {
+func (c *Catalog) openDisk(name string) (d *disk.Disk, err error) {
 	err = c.withVolume(name, func(e *entry) error {
 		d = e.disk
 		return nil
@@ -98,7 +99,7 @@ func (c *Catalog) openDisk(name string) (d *disk, err error) {
 	return d, err
 }
 
-func (c *Catalog) set(e *entry, d *disk, err error) {
+func (c *Catalog) set(e *entry, d *disk.Disk, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	e.disk, e.err = d, err
@@ -108,7 +109,7 @@ func (c *Catalog) set(e *entry, d *disk, err error) {
 // fileset.ErrAbsent if nothing is stored there.
 func (c *Catalog) load(e *entry) error {
 	if e.disk != nil {
-		err := e.disk.set.Check()
+		err := e.disk.CheckOwner()
 		if !errors.Is(err, store.ErrFenced) {
 			return named(e.name, err)
 		}
@@ -118,13 +119,13 @@ func (c *Catalog) load(e *entry) error {
 }
 
 func (c *Catalog) lose(e *entry) {
-	c.shared.logger.Warn("another server has taken a volume over; dropping its clients", "volume", e.name)
+	c.shared.Logger.Warn("another server has taken a volume over; dropping its clients", "volume", e.name)
 	_ = c.unload(e, false, store.ErrFenced) // nothing is written
 }
 
 // reload opens a directory that is not open. Unless change is nil, it first edits
 // the description; change is told a number that is above all in use.
-func (c *Catalog) reload(e *entry, change func(m *meta, nextSeq uint64) error) error {
+func (c *Catalog) reload(e *entry, change func(m *disk.Meta, nextSeq uint64) error) error {
 	if change == nil { // another server may have had the directory since they were opened
 		c.closeViews(e, store.ErrFenced)
 	}
@@ -143,7 +144,7 @@ func (c *Catalog) reload(e *entry, change func(m *meta, nextSeq uint64) error) e
 		err = fmt.Errorf("%w; stop the server and replace the volume's whole directory with a backup, or salvage what is left with 'varve volume salvage'", err)
 	}
 	if e.err == nil {
-		c.shared.logger.Error("cannot open a volume", "volume", e.name, "error", err)
+		c.shared.Logger.Error("cannot open a volume", "volume", e.name, "error", err)
 	}
 	saved, _ := c.saved(e.name)
 	c.mu.Lock()
@@ -166,7 +167,7 @@ func (c *Catalog) acquire(name string) (store.Dir, error) {
 	return c.node.Acquire(volumePath(name))
 }
 
-func (c *Catalog) recover(e *entry, change func(*meta, uint64) error) (*disk, error) {
+func (c *Catalog) recover(e *entry, change func(*disk.Meta, uint64) error) (*disk.Disk, error) {
 	// A change was decided on while the directory was held, and is void if it has been lost.
 	take := c.acquire
 	if change != nil {
@@ -177,16 +178,16 @@ func (c *Catalog) recover(e *entry, change func(*meta, uint64) error) (*disk, er
 		return nil, err
 	}
 	e.dir = dir
-	set, err := fileset.Open(dir, c.shared.logger.With("volume", e.name))
+	set, err := fileset.Open(dir, c.shared.Logger.With("volume", e.name))
 	if errors.Is(err, fileset.ErrAbsent) {
 		if err := fileset.Delete(dir); err != nil {
-			c.shared.logger.Warn("cannot clear the remains of a volume", "volume", e.name, "error", err)
+			c.shared.Logger.Warn("cannot clear the remains of a volume", "volume", e.name, "error", err)
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
-	m, err := decodeMeta(set.Meta())
+	m, err := disk.DecodeMeta(set.Meta())
 	if err != nil {
 		return nil, err
 	}
@@ -194,29 +195,15 @@ func (c *Catalog) recover(e *entry, change func(*meta, uint64) error) (*disk, er
 	if err != nil {
 		return nil, err
 	}
-	for _, b := range batches {
-		for run := range b.Runs() {
-			if run.Kind > datafile.Trimmed || run.Address > maxBlocks || run.Count > maxBlocks-run.Address {
-				set.Close()
-				return nil, because(ErrDamaged, "file %s is not a volume's", b.File.Name())
-			}
-		}
+	d, err := disk.Open(e.name, m, set, batches, c.shared.Shared, disk.OpenOptions{
+		Traffic: &e.traffic, Change: change, InUse: func(snap string) bool { return e.views[snap] != nil },
+	})
+	if err != nil {
+		return nil, err
 	}
-	if change != nil {
-		if m, err = m.edit(set, func(m *meta) error { return change(m, max(set.Seq(), m.LastSeq())+1) }); err != nil {
-			set.Close()
-			return nil, err
-		}
-	}
-	// Failing this, what an export left stays until the next time.
-	if tidied, err := m.edit(set, func(m *meta) error {
-		m.Snapshots = slices.DeleteFunc(m.Snapshots, func(s snapshot.Snapshot) bool { return s.Kind == snapshot.Temporary && e.views[s.Name] == nil })
-		return nil
-	}); err == nil {
-		m = tidied
-	}
-	e.setLimits(m.Limits)
-	return openDisk(e.name, m, set, batches, c.shared, &e.traffic)
+	e.setLimits(Limits(d.Meta().Limits))
+	e.set, e.scrub = set, c.startScrub(d, set)
+	return d, nil
 }
 
 // closeHead closes the volume, but not its snapshots. Its handles get cause.
@@ -226,7 +213,8 @@ func (c *Catalog) closeHead(e *entry, keep bool, cause error) error {
 		return nil
 	}
 	c.evict(e, d, cause)
-	return d.close(keep)
+	e.scrub.Close(keep)
+	return d.Close(keep)
 }
 
 // unload closes all that is open in a directory.

@@ -7,7 +7,10 @@ import (
 	"strings"
 
 	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/internal/blocks"
 	"github.com/varve-storage/varve/internal/cluster"
+	"github.com/varve-storage/varve/internal/disk"
+	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/store"
 )
 
@@ -17,8 +20,8 @@ var (
 	ErrExists     = errors.New("already exists")
 	ErrAttached   = errors.New("attached")
 	ErrInvalid    = errors.New("invalid")
-	ErrOutOfRange = errors.New("out of range")
-	ErrClosed     = errors.New("closed")
+	ErrOutOfRange = blocks.ErrOutOfRange
+	ErrClosed     = disk.ErrClosed
 	ErrReadOnly   = errors.New("read-only")
 	// ErrNoSpace is syscall.ENOSPC. Nothing is lost, and writes resume once the
 	// store has room.
@@ -37,14 +40,12 @@ type causedError struct {
 }
 
 func (e *causedError) Error() string { return e.message }
+
 func (e *causedError) Unwrap() error { return e.cause }
 
 func because(cause error, format string, args ...any) error {
 	return &causedError{cause, fmt.Sprintf(format, args...)}
 }
-
-// errWouldWait ends an attempt that may not wait for the store.
-var errWouldWait = errors.New("would wait for the store")
 
 var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$`)
 
@@ -92,4 +93,10 @@ func named(name string, err error) error {
 	}
 }
 
-func (d *disk) named(err error) error { return named(d.name, err) }
+// orNotFound returns the error for a missing volume in place of fileset.ErrAbsent.
+func orNotFound(name string, err error) error {
+	if errors.Is(err, fileset.ErrAbsent) {
+		return notFound(name)
+	}
+	return err
+}

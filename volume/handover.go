@@ -17,7 +17,7 @@ func (c *Catalog) HandOver(name, serverID string) error {
 			if err := c.loadVolume(e); err != nil {
 				return err
 			}
-			if err := e.disk.settle(); err != nil {
+			if err := e.disk.Drain(); err != nil {
 				return named(name, err)
 			}
 		}

@@ -41,12 +41,12 @@ func must(t testing.TB, err error) {
 
 // tiny makes generations and files so small that a few writes go through every state.
 func tiny(s *shared) {
-	s.generationBlocks, s.maxLogBlocks = 24, 8
-	s.logFileBytes, s.pool.FileBytes = 40<<10, 200<<10
+	s.WriteCache.GenerationBlocks, s.WriteCache.MaxLogBlocks = 24, 8
+	s.WriteCache.LogFileBytes, s.Compaction.FileBytes = 40<<10, 200<<10
 }
 
 // restless has the background work run all the time.
-func restless(s *shared) { s.tick, s.pool.QuietTime = 2*time.Millisecond, 3*time.Millisecond }
+func restless(s *shared) { s.tick, s.Compaction.QuietTime = 2*time.Millisecond, 3*time.Millisecond }
 
 // open opens a catalog with small caches and with no timer that commits or tidies.
 func open(t testing.TB, s store.Store, tune ...func(*shared)) *Catalog {
@@ -60,7 +60,7 @@ func openOn(t testing.TB, node *cluster.Node, tune ...func(*shared)) *Catalog {
 		ReadCacheBytes: 128 << 10, WriteCacheBytes: MinWriteCacheBytes, Logger: slog.New(slog.DiscardHandler),
 	})
 	must(t, err)
-	shared.maxCacheAge, shared.tick = time.Hour, time.Hour
+	shared.WriteCache.MaxAge, shared.tick = time.Hour, time.Hour
 	for _, f := range tune {
 		f(shared)
 	}
@@ -147,7 +147,7 @@ func expect(t testing.TB, v *Volume, off int64, want []byte) {
 
 func drain(t testing.TB, v *Volume) {
 	t.Helper()
-	must(t, v.disk.settle())
+	must(t, v.disk.Drain())
 }
 
 func fill(b byte, n int64) []byte { return bytes.Repeat([]byte{b}, int(n)) }

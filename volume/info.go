@@ -2,15 +2,22 @@ package volume
 
 import (
 	"errors"
-	"maps"
 	"time"
 
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/snapshot"
 )
 
 // Range is a range of a volume's bytes.
 type Range struct{ Offset, Length int64 }
+
+func rangesOf(found []disk.Range) (ranges []Range) {
+	for _, r := range found {
+		ranges = append(ranges, Range(r))
+	}
+	return ranges
+}
 
 // Info describes a volume at one moment.
 type Info struct {
@@ -56,45 +63,21 @@ type Info struct {
 	account account
 }
 
-func (info *Info) setUsage(u usage) {
-	info.account.usage, info.SnapshotBytes, info.HistoryBytes = u, u.SnapshotBytes, u.HistoryBytes
-}
-
-func (m meta) describe(name string) Info {
-	head := m.Path(snapshot.Open)
+// infoOf returns what a volume's description gives of its Info.
+func infoOf(name string, about disk.Description) Info {
+	head := about.Path(snapshot.Open)
 	info := Info{
-		Name: name, SizeBytes: head.SizeBytes, Snapshots: len(m.Snapshots), Created: m.Created,
-		History: m.History.Window, HistoryStart: m.historyStart(),
-		Sharing: Sharing{m.Owner, maps.Clone(m.Grants)}, Limits: m.Limits, Schedule: m.Schedule, LastCheck: Report{Time: m.Scrubbed},
+		Name: name, SizeBytes: head.SizeBytes, LiveBytes: about.LiveBytes, StoredBytes: about.StoredBytes,
+		SnapshotBytes: about.Usage.SnapshotBytes, HistoryBytes: about.Usage.HistoryBytes, Snapshots: len(about.Snapshots),
+		History: about.History.Window, HistoryStart: about.HistoryStart, Replicas: about.Replicas, Created: about.Created,
+		Sharing: sharingOf(about.Meta), Limits: Limits(about.Limits), Schedule: Schedule(about.Schedule),
+		Damaged: rangesOf(about.Damaged), LastCheck: reportOf(about.LastCheck), Err: named(name, about.Err),
+		QuotaWarning: quotaWarning(about), account: account{about.Usage, about.Lineage},
 	}
-	info.account.lineage, info.QuotaWarning = m.Lineage, m.quotaWarning(m.History.Shortened)
-	if info.setUsage(m.Usage); head.Base != nil {
+	if head.Base != nil {
 		info.Origin = head.Base.Volume + "@" + head.Base.Snapshot
 	}
 	return info
-}
-
-// describe reports on a disk, unless its volume has been deleted.
-func (d *disk) describe() (Info, bool) {
-	stored, replicas := d.set.StoredBytes(), d.set.Replicas()
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	info := d.meta.describe(d.name)
-	info.HistoryStart = d.historyStart()
-	info.StoredBytes, info.Replicas, info.Err = stored, replicas, d.named(d.drain.err)
-	if info.Err == nil && d.refused.Load() && d.shared.pool.Full() {
-		info.Err = d.named(ErrNoSpace)
-	}
-	if !d.report.Time.IsZero() {
-		info.LastCheck = d.report
-	}
-	info.LiveBytes = min(offsetOf(d.liveBlocks()), info.SizeBytes)
-	info.setUsage(d.usage())
-	info.QuotaWarning = d.meta.quotaWarning(d.historyIsShort())
-	for _, r := range d.damaged {
-		info.Damaged = append(info.Damaged, d.bytesOf(r))
-	}
-	return info, d.meta.exists()
 }
 
 // local describes a volume that the catalog has open, or has failed to open.
@@ -108,7 +91,8 @@ func (c *Catalog) local(name string) (info Info, ok bool) {
 	d, err, saved := e.disk, e.err, e.saved
 	c.mu.Unlock()
 	if info, ok = saved, err != nil; d != nil {
-		info, ok = d.describe()
+		about := d.Describe()
+		info, ok = infoOf(name, about), about.Exists()
 		err = info.Err
 	}
 	info.Name, info.Err, info.Server, info.Clients = name, err, c.node.Self().ID, c.clients(e, nil)
@@ -118,9 +102,9 @@ func (c *Catalog) local(name string) (info Info, ok bool) {
 // saved describes a volume from its manifest.
 func (c *Catalog) saved(name string) (Info, bool) {
 	m, p, err := c.peek(name)
-	info := m.describe(name)
-	info.LiveBytes, info.StoredBytes, info.Replicas, info.Err = p.LiveBytes, p.StoredBytes, p.Replicas, named(name, err)
-	return info, m.exists() || (err != nil && !errors.Is(err, fileset.ErrAbsent))
+	info := infoOf(name, m.Describe(p))
+	info.Err = named(name, err)
+	return info, m.Exists() || (err != nil && !errors.Is(err, fileset.ErrAbsent))
 }
 
 // Info describes one volume, and takes it over if it has no owner.
@@ -177,7 +161,7 @@ func (c *Catalog) List() (list []Info, err error) {
 func (c *Catalog) Names(user string) (names []string, err error) {
 	all, err := c.directories()
 	for _, name := range all {
-		if m, err := c.metaOf(name); !errors.Is(err, ErrNotFound) && (user == "" || m.Access(user) > NoAccess) {
+		if m, err := c.metaOf(name); !errors.Is(err, ErrNotFound) && (user == "" || sharingOf(m).Access(user) > NoAccess) {
 			names = append(names, name)
 		}
 	}

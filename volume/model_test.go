@@ -8,6 +8,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/varve-storage/varve/internal/blocks"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/store/local"
 	"github.com/varve-storage/varve/internal/store/mem"
@@ -72,7 +73,7 @@ func checkAllocation(t *testing.T, c *Catalog, v *Volume, model []byte) {
 		must(t, err)
 		if allocated {
 			live += (n + BlockSize - 1) &^ (BlockSize - 1)
-			if slices.ContainsFunc(slices.Collect(slices.Chunk(model[off:][:n], BlockSize)), isZero) {
+			if slices.ContainsFunc(slices.Collect(slices.Chunk(model[off:][:n], BlockSize)), blocks.IsZero) {
 				t.Fatalf("a block of zeros is stored within %d bytes at %d", n, off)
 			}
 		} else if !bytes.Equal(model[off:][:n], make([]byte, n)) {

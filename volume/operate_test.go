@@ -10,6 +10,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/varve-storage/varve/internal/blocks"
 	"github.com/varve-storage/varve/internal/store/mem"
 	"github.com/varve-storage/varve/snapshot"
 )
@@ -96,16 +97,16 @@ func TestChangesSinceASnapshotIncludeTheCache(t *testing.T) {
 	write(t, v, []byte{2}, 1<<39)
 	changes, err := v.ChangesSince("s")
 	must(t, err)
-	var got rangeSet
+	var got blocks.Set
 	for off := int64(0); off < v.Size(); {
 		n, changed, err := changes.Extent(off, v.Size()-off)
 		if must(t, err); changed {
-			first, end := blocksOf(off, n)
-			got.add(blockRange{first, end})
+			first, end := blocks.Of(off, n)
+			got.Add(blocks.Range{First: first, End: end})
 		}
 		off += n
 	}
-	if want := (rangeSet{{1, 2}, {3, 4}, {6, 8}, {1 << 27, 1<<27 + 1}}); !slices.Equal(got, want) {
+	if want := (blocks.Set{{First: 1, End: 2}, {First: 3, End: 4}, {First: 6, End: 8}, {First: 1 << 27, End: 1<<27 + 1}}); !slices.Equal(got, want) {
 		t.Fatalf("got %v, want %v", got, want)
 	}
 }
@@ -134,7 +135,7 @@ func TestABadStreamChangesNothing(t *testing.T) {
 	}
 
 	s := mem.New(2)
-	c := open(t, s, func(s *shared) { s.pool.FileBytes = 1 << 20 })
+	c := open(t, s, func(s *shared) { s.Compaction.FileBytes = 1 << 20 })
 	defer closeCatalog(t, c)
 	receive := func(name string, stream []byte) (Received, error) {
 		return c.Receive(t.Context(), name, bytes.NewReader(stream), ReceiveOptions{})
@@ -197,7 +198,7 @@ func TestReceivingReplacesOnlyWhatALastingSnapshotHas(t *testing.T) {
 		}
 		must(t, errors.Join(c.DeleteSnapshot("w@"+pair[:1]), c.Compact(t.Context(), "w", nil)))
 	}
-	if branches := c.loaded("w").currentMeta().Branches; len(branches) != 2 {
+	if branches := c.loaded("w").Meta().Branches; len(branches) != 2 {
 		t.Errorf("the branches pile up: %+v", branches)
 	}
 	w := attach(t, c, "w")

@@ -8,8 +8,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/compaction"
-	"github.com/varve-storage/varve/internal/clock"
-	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 )
@@ -27,8 +26,7 @@ const (
 	DefaultScrubInterval       = scrub.DefaultInterval
 	DefaultScrubRate     int64 = scrub.DefaultRate
 
-	maxCacheBytes      = 1 << 40
-	maxGenerationBytes = 32 << 20
+	maxCacheBytes = 1 << 40
 )
 
 // Options configure a Catalog. The zero value gives the defaults.
@@ -66,47 +64,30 @@ func (o Options) Check() error {
 	return fmt.Errorf("%w space ratio %v: use a number from %v to %v", ErrInvalid, ratio, MinSpaceRatio, MaxSpaceRatio)
 }
 
-// shared is what a catalog's disks have in common.
+// shared is what a catalog's volumes have in common.
 type shared struct {
-	logger    *slog.Logger
-	store     store.Store
-	now       func() clock.Reading
-	readCache *readCache
-	slabs     *slabPool
-	pool      *compaction.Pool
-	log, data fileset.Counters
+	*disk.Shared
+	store store.Store
+	tick  time.Duration // between two rounds of watch
 
 	scrubInterval time.Duration
 	scrubRate     int64
 	scrubbedBytes atomic.Int64
-
-	generationBlocks int           // at which a generation is frozen
-	maxLogBlocks     int           // above which a commit skips the log
-	logFileBytes     int64         // at which a log is left
-	maxCacheAge      time.Duration // at which a generation is frozen, full or not
-	tick             time.Duration // between two rounds of watch
 }
 
 func newShared(s store.Store, opts Options) (*shared, error) {
 	if err := opts.Check(); err != nil {
 		return nil, err
 	}
-	readCache, err := newReadCache(cmp.Or(opts.ReadCacheBytes, DefaultReadCacheBytes))
-	if err != nil {
-		return nil, err
-	}
-	write := cmp.Or(opts.WriteCacheBytes, DefaultWriteCacheBytes)
-	slabs := newSlabPool(write)
-	pool := compaction.NewPool(s, cmp.Or(opts.SpaceRatio, DefaultSpaceRatio), slabs.usedBytes.Load)
+	read, write := cmp.Or(opts.ReadCacheBytes, DefaultReadCacheBytes), cmp.Or(opts.WriteCacheBytes, DefaultWriteCacheBytes)
 	return &shared{
-		logger: opts.logger(), store: s, now: clock.Now, readCache: readCache, slabs: slabs, pool: pool,
+		Shared: disk.NewShared(s, directoriesIn(s), read, write, cmp.Or(opts.SpaceRatio, DefaultSpaceRatio), opts.logger()),
+		store:  s, tick: time.Second,
 		scrubInterval: cmp.Or(opts.ScrubInterval, DefaultScrubInterval), scrubRate: cmp.Or(opts.ScrubRate, DefaultScrubRate),
-		// A volume has one active generation and maxFrozen others, so a quarter
-		// each leaves room for other volumes.
-		generationBlocks: int(min(write/4, maxGenerationBytes, pool.FileBytes) / BlockSize),
-		maxLogBlocks:     (512 << 10) / BlockSize,
-		logFileBytes:     min(16<<20, pool.FileBytes/2),
-		maxCacheAge:      5 * time.Second,
-		tick:             time.Second,
 	}, nil
+}
+
+// directoriesIn returns a function that gives the directory of each volume of a store, for reading.
+func directoriesIn(s store.Store) func(name string) store.View {
+	return func(name string) store.View { return s.View(volumePath(name)) }
 }

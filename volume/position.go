@@ -12,10 +12,10 @@ type Position struct{ Term, Seq uint64 }
 // older copy, which Epoch does not show. All that was durable at an earlier position
 // is still there if its term is listed, with the same Seq or a higher one.
 func (v *Volume) Positions() (positions []Position) {
-	if v.disk.set == nil {
+	if v.disk.IsSnapshot() {
 		return nil
 	}
-	for _, p := range v.disk.set.Positions() {
+	for _, p := range v.disk.Positions() {
 		positions = append(positions, Position(p))
 	}
 	return positions

@@ -2,13 +2,12 @@ package volume
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"io"
 	"slices"
-	"time"
 
 	"github.com/varve-storage/varve/internal/backup"
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/snapshot"
 )
@@ -49,7 +48,8 @@ func (c *Catalog) Receive(ctx context.Context, name string, r io.Reader, opts Re
 		return result, err
 	}
 	defer signal(c.wake)
-	defer in.disk.receiving.Store(false)
+	defer in.staged.Close()
+	var dataBytes int64
 	stream, err := backup.NewReader(r)
 	if err == nil {
 		in.header = stream.Header
@@ -62,11 +62,11 @@ func (c *Catalog) Receive(ctx context.Context, name string, r io.Reader, opts Re
 		err = in.admitChanges(in.header.DataBytes)
 	}
 	if err == nil {
-		defer in.stage.discard()
-		err = in.disk.named(in.stage.fill(ctx, stream, in.baseBytes))
+		dataBytes, err = in.staged.Fill(ctx, stream, in.baseBytes)
+		err = named(in.disk.Name(), err)
 	}
 	if err == nil {
-		err = in.admitChanges(in.stage.dataBytes)
+		err = in.admitChanges(dataBytes)
 	}
 	if err == nil {
 		err = c.with(name, func(e *entry) (err error) {
@@ -84,9 +84,8 @@ func (c *Catalog) Receive(ctx context.Context, name string, r io.Reader, opts Re
 type reception struct {
 	options   ReceiveOptions
 	header    backup.Header
-	disk      *disk
-	stage     stage
-	began     time.Time
+	disk      *disk.Disk
+	staged    *disk.Reception
 	baseSeq   uint64
 	baseBytes int64
 	// admittedBytes is what AdmitChanges has been told so far.
@@ -108,40 +107,35 @@ func (in *reception) admitChanges(dataBytes int64) error {
 func (c *Catalog) beginReception(e *entry, in *reception) error {
 	err := c.load(e)
 	if errors.Is(err, fileset.ErrAbsent) {
-		if err = c.createDirectory(e, meta{}, in.options.Settings); err == nil {
+		if err = c.createDirectory(e, disk.Meta{}, in.options.Settings); err == nil {
 			err = c.load(e)
 		}
 	}
 	if err != nil {
 		return err
 	}
-	d := e.disk
-	if d.receiving.Swap(true) {
+	if in.disk, in.staged = e.disk, e.disk.Receive(); in.staged == nil {
 		return because(ErrAttached, "volume %q is receiving another stream: wait for that to end", e.name)
 	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.seq += snapshot.GraftSeqs
-	in.disk, in.stage, in.began = d, stage{disk: d, seq: d.seq - 1}, d.now()
 	return nil
 }
 
 // admitStream refuses a stream that does not fit the volume as it is now.
 func (c *Catalog) admitStream(e *entry, in *reception) error {
 	if e.disk != in.disk {
-		return named(e.name, in.disk.orClosed(ErrClosed))
+		return named(e.name, in.disk.OrClosed(ErrClosed))
 	}
-	h, m := in.header, in.disk.currentMeta()
-	if owner := in.options.Settings.Owner; m.foreignTo(owner) {
+	h, m := in.header, in.disk.Meta()
+	if owner := in.options.Settings.Owner; foreignTo(m, owner) {
 		return errExists(e.name)
 	}
 	if h.Snapshot != nil {
-		if err := errors.Join(checkName("snapshot", h.Snapshot.Name), m.refuseSnapshot(e.name, h.Snapshot.Name)); err != nil {
+		if err := errors.Join(checkName("snapshot", h.Snapshot.Name), refuseSnapshot(m, e.name, h.Snapshot.Name)); err != nil {
 			return err
 		}
 	}
 	if h.Since == nil {
-		if info, exists := in.disk.describe(); exists && (info.LiveBytes > 0 || info.Snapshots > 0) {
+		if about := in.disk.Describe(); about.Exists() && (about.LiveBytes > 0 || len(about.Snapshots) > 0) {
 			return because(ErrExists, "volume %q already exists and is not empty: choose another name; to update a backup, send only the changes since a snapshot that it has", e.name)
 		}
 		return c.refuseAttached(e, nil, "disconnect its clients first")
@@ -156,91 +150,17 @@ func (c *Catalog) admitStream(e *entry, in *reception) error {
 }
 
 func (c *Catalog) commitStream(ctx context.Context, e *entry, in *reception) (result Received, err error) {
-	d, h := in.disk, in.header
 	if err := c.admitStream(e, in); err != nil {
 		return result, err
 	}
-	idle := len(c.clients(e, d)) == 0
-	if idle { // so that no late write of a client that has gone can follow the decision
-		d.mu.Lock()
-		d.closed = true
-		d.mu.Unlock()
-		defer func() {
-			_ = c.closeHead(e, true, ErrClosed) // it has been committed
-			err = errors.Join(err, c.reload(e, func(*meta, uint64) error { return nil }))
-		}()
+	if s := in.header.Snapshot; s != nil {
+		result.Snapshot = e.name + "@" + s.Name
 	}
-	if err := d.settle(); err != nil {
-		return result, d.named(err)
+	idle := len(c.clients(e, in.disk)) == 0
+	result.Current, err = in.staged.Commit(ctx, in.header, in.baseSeq, idle, in.options.Settings.apply)
+	if err = named(e.name, err); idle { // its index is to be built for the new head
+		_ = c.closeHead(e, true, ErrClosed) // it has been committed
+		err = errors.Join(err, c.reload(e, func(*disk.Meta, uint64) error { return nil }))
 	}
-	if h.Snapshot != nil {
-		result.Snapshot = e.name + "@" + h.Snapshot.Name
-	}
-	err = d.compactor.Exclusively(ctx, func() (err error) {
-		if result.Current = idle; idle && h.Since != nil {
-			if result.Current, err = d.sameAsASnapshot(); err != nil {
-				return err
-			}
-		}
-		files, batches := in.stage.files, in.stage.batches
-		in.stage.files = nil
-		if err := d.editMeta(func(m *meta) error { return in.graft(m, result.Current) }, files...); err != nil {
-			return err
-		}
-		for _, stored := range batches {
-			d.install(stored, nil, false)
-		}
-		d.mu.Lock()
-		defer d.mu.Unlock()
-		d.drain.seq = max(d.drain.seq, in.stage.seq)
-		return nil
-	})
-	return result, d.named(err)
-}
-
-// graft enters the staged state in the lineage, and makes it the head if current is set.
-func (in *reception) graft(m *meta, current bool) error {
-	d, h := in.disk, in.header
-	d.mu.Lock()
-	d.seq++
-	next, now := d.seq, d.now()
-	d.mu.Unlock()
-	head, existed := m.Head()
-	m.Graft(snapshot.Branch{First: in.stage.seq - 1, From: in.baseSeq, SizeBytes: h.SizeBytes, Time: in.began})
-	if s := h.Snapshot; s != nil {
-		m.addSnapshot(snapshot.Snapshot{Name: s.Name, ID: s.ID, Seq: in.stage.seq, Time: s.Time.UTC()})
-	} else {
-		h.SizeBytes = max(h.SizeBytes, head.SizeBytes)
-	}
-	root := snapshot.Branch{First: next, From: in.stage.seq, SizeBytes: h.SizeBytes, Time: now}
-	if !existed {
-		return m.begin(root, in.options.Settings)
-	} else if current {
-		m.Epoch = rand.Text()
-		m.Start(root)
-	}
-	return nil
-}
-
-// sameAsASnapshot reports whether a settled head sees just what some snapshot sees
-// that only a user will delete.
-// The caller has the compactor to itself.
-func (d *disk) sameAsASnapshot() (bool, error) {
-	_, batches, err := d.drained()
-	m := d.currentMeta()
-	type state struct {
-		newest    uint64
-		sizeBytes int64
-	}
-	stateOf := func(seq uint64) state {
-		path := m.Path(seq)
-		for _, b := range slices.Backward(batches) {
-			if path.Sees(b.Seq) {
-				return state{b.Seq, path.SizeBytes}
-			}
-		}
-		return state{0, path.SizeBytes}
-	}
-	head := stateOf(snapshot.Open)
-	return slices.ContainsFunc(m.Snapshots, func(s snapshot.Snapshot) bool { return s.Kind == snapshot.Manual && stateOf(s.Seq) == head }), err
+	return result, err
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/varve-storage/varve/internal/readcache"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/store/mem"
 )
@@ -39,7 +40,7 @@ func TestTheLogVouchesForTheDataUnderIt(t *testing.T) {
 		write(t, v, model[commit.first*BlockSize:commit.end*BlockSize], commit.first*BlockSize)
 		if commit.drained {
 			drain(t, v)
-			v.disk.background.Wait()
+			v.disk.Wait()
 		}
 		must(t, v.Commit())
 	}
@@ -73,7 +74,7 @@ func TestAnOlderManifestIsRefused(t *testing.T) {
 		oldPath, old := only(t, s, ".manifest")
 		write(t, v, fill(1, length), 0)
 		must(t, v.Commit())
-		v.disk.background.Wait()
+		v.disk.Wait()
 
 		image := s.Kill()
 		newPath, _ := only(t, image, ".manifest")
@@ -92,7 +93,7 @@ func TestAnOlderManifestIsRefused(t *testing.T) {
 
 func TestAFailedReadIsReportedUntilOneSucceeds(t *testing.T) {
 	s := mem.New(1)
-	c := open(t, s, func(s *shared) { s.readCache, _ = newReadCache(0) })
+	c := open(t, s, func(s *shared) { s.ReadCache = readcache.New(0) })
 	defer closeCatalog(t, c)
 	v := create(t, c, "v", 4*BlockSize)
 	write(t, v, fill(1, 4*BlockSize), 0)
@@ -124,7 +125,7 @@ func TestADamagedVolumeThatHoldsAClonesDataIsKept(t *testing.T) {
 	write(t, v, fill(1, 100), 0)
 	snap(t, c, "v@s")
 	must(t, c.Clone("v@s", "clone"))
-	target{v.disk}.Seal()
+	must(t, v.disk.Seal())
 	before := s.Files()
 	write(t, v, fill(2, 100), 0)
 	closeCatalog(t, c)
@@ -134,7 +135,7 @@ func TestADamagedVolumeThatHoldsAClonesDataIsKept(t *testing.T) {
 			s.Damage(path, func([]byte) []byte { return nil })
 		}
 	}
-	c = open(t, s, func(s *shared) { s.readCache, _ = newReadCache(0) })
+	c = open(t, s, func(s *shared) { s.ReadCache = readcache.New(0) })
 	defer closeCatalog(t, c)
 	once(s, "list", "volumes/clone", inject)
 	if first, second := c.Delete("v"), c.Delete("v"); !errors.Is(first, errInjected) || !errors.Is(second, ErrDamaged) {

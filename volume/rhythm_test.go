@@ -10,7 +10,7 @@ import (
 func TestTheCacheDrainsEarlyOnlyWhileLargeCommitsComeRegularly(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const usual = 40
-		c := open(t, mem.New(1), func(s *shared) { s.maxLogBlocks = 8 })
+		c := open(t, mem.New(1), func(s *shared) { s.WriteCache.MaxLogBlocks = 8 })
 		defer closeCatalog(t, c)
 		v, off := create(t, c, "v", 1<<30), int64(0)
 		syncsWhileWriting := func(blocks int) int64 {

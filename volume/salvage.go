@@ -2,13 +2,11 @@ package volume
 
 import (
 	"context"
-	"errors"
 	"io"
-	"slices"
 	"strings"
 
 	"github.com/varve-storage/varve/internal/cluster"
-	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/snapshot"
 )
@@ -37,79 +35,18 @@ func Salvage(ctx context.Context, location, fullName string, opts Options, image
 }
 
 func salvage(ctx context.Context, s store.Store, fullName string, opts Options, image io.WriterAt, progress func(doneBytes, totalBytes int64)) (result Salvaged, err error) {
-	name, snap, isSnapshot := strings.Cut(fullName, "@")
-	in := inspector{read: func(directory string) (*fileset.Findings, error) {
-		inspection, err := fileset.Inspect(s.View(volumePath(directory)), directory != name)
-		return &fileset.Findings{Inspection: inspection}, err
-	}}
-	defer in.close()
-	own, err := in.directory(name)
-	state := snapshot.Snapshot{Seq: snapshot.Open}
-	if err == nil && !own.meta.exists() {
-		err = notFound(name)
-	} else if err == nil && isSnapshot {
-		state, err = own.meta.snapshot(name, snap)
-	}
-	if err != nil {
-		return result, err
-	}
-	layers, err := in.layers(name, state.Seq, true)
-	if err != nil {
-		return result, err
-	}
 	opts.ReadCacheBytes = 1
 	shared, err := newShared(s, opts)
 	if err != nil {
 		return result, err
 	}
-	d := newDisk(fullName, layers[0].path.SizeBytes, shared, &traffic{})
-	for _, l := range slices.Backward(layers) {
-		result.Lost = append(result.Lost, l.losses()...)
-		from := &base{Base: snapshot.Base{Volume: l.name}}
-		for _, stored := range l.Batches {
-			if l.path.Sees(stored.Seq) {
-				d.install(stored, from, true)
-			}
+	name, snap, isSnapshot := strings.Cut(fullName, "@")
+	copied, err := disk.Salvage(ctx, shared.Shared, fullName, func(m disk.Meta) (uint64, error) {
+		if !isSnapshot {
+			return snapshot.Open, nil
 		}
-	}
-	defer d.background.Wait()
-	err = d.copyReadable(ctx, image, &result, progress)
-	return result, err
-}
-
-func (d *disk) copyReadable(ctx context.Context, image io.WriterAt, result *Salvaged, progress func(doneBytes, totalBytes int64)) error {
-	result.SizeBytes = d.size.Load()
-	var damage Damage
-	var done int64
-	var copyRange func(p []byte, off int64) error
-	copyRange = func(p []byte, off int64) (err error) {
-		switch failure := d.read(p, off, true); {
-		case store.IsOutage(failure):
-			return failure
-		case failure == nil:
-			_, err = image.WriteAt(p, off)
-			result.CopiedBytes += int64(len(p))
-		case len(p) <= BlockSize:
-			damage.add(Range{off, int64(len(p))})
-		default:
-			for i := 0; i < len(p) && err == nil; i += BlockSize {
-				err = copyRange(p[i:min(i+BlockSize, len(p))], off+int64(i))
-			}
-		}
-		return err
-	}
-	buffer := make([]byte, pieceBytes)
-	for change := range d.changesFrom(newDisk("", 0, d.shared, nil)) {
-		for off, end := change.Offset, change.Offset+change.Length; off < end; off += pieceBytes {
-			p := buffer[:min(pieceBytes, end-off)]
-			if err := errors.Join(ctx.Err(), copyRange(p, off)); err != nil {
-				return err
-			}
-			if done += int64(len(p)); progress != nil {
-				progress(done, max(done, d.indexedBytes()))
-			}
-		}
-	}
-	result.Damaged = damage.Ranges
-	return nil
+		s, err := snapshotIn(m, name, snap)
+		return s.Seq, err
+	}, image, progress)
+	return Salvaged{copied.SizeBytes, copied.CopiedBytes, rangesOf(copied.Damaged), copied.Lost}, orNotFound(name, err)
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/clock"
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -27,7 +28,7 @@ type Schedule struct {
 
 // scheduled returns the scheduled snapshots in the order in which they were taken, which
 // their times do not tell if the clock was ever wrong.
-func (m meta) scheduled() []snapshot.Snapshot {
+func scheduled(m disk.Meta) []snapshot.Snapshot {
 	taken := slices.DeleteFunc(slices.Clone(m.Snapshots), func(s snapshot.Snapshot) bool { return s.Kind != snapshot.Scheduled })
 	slices.SortStableFunc(taken, func(a, b snapshot.Snapshot) int { return cmp.Compare(a.Seq, b.Seq) })
 	return taken
@@ -49,20 +50,20 @@ func (t *scheduleTimer) wait(now clock.Reading) {
 // keepSchedules returns a chore that takes the snapshots that are due, and deletes those
 // that are not kept.
 func (c *Catalog) keepSchedules() func() {
-	var timers map[*disk]scheduleTimer
+	var timers map[*disk.Disk]scheduleTimer
 	return func() {
 		before := timers
-		timers = map[*disk]scheduleTimer{}
+		timers = map[*disk.Disk]scheduleTimer{}
 		for _, d := range c.disks() {
-			if m := d.currentMeta(); m.Schedule.Every > 0 && m.exists() {
+			if m := d.Meta(); m.Schedule.Every > 0 && m.Exists() {
 				timers[d] = c.keepSchedule(d, m, before[d])
 			}
 		}
 	}
 }
 
-func (c *Catalog) keepSchedule(d *disk, m meta, t scheduleTimer) scheduleTimer {
-	taken, now := m.scheduled(), c.shared.now()
+func (c *Catalog) keepSchedule(d *disk.Disk, m disk.Meta, t scheduleTimer) scheduleTimer {
+	taken, now := scheduled(m), c.shared.Now()
 	if t.every != m.Schedule.Every {
 		t = scheduleTimer{every: m.Schedule.Every, due: now.Uptime(), retry: now.Uptime()}
 		var last snapshot.Snapshot
@@ -72,7 +73,7 @@ func (c *Catalog) keepSchedule(d *disk, m meta, t scheduleTimer) scheduleTimer {
 		if last.Time.Truncate(t.every).Equal(now.Wall.Truncate(t.every)) {
 			t.wait(now)
 		} else if last.Time.After(now.Wall) {
-			d.logger.Warn("the last scheduled snapshot is in the future: this clock is wrong, or the one that named it was", "snapshot", last.Name)
+			c.loggerOf(d).Warn("the last scheduled snapshot is in the future: this clock is wrong, or the one that named it was", "snapshot", last.Name)
 		}
 	}
 	if now.Uptime() < t.retry {
@@ -80,25 +81,25 @@ func (c *Catalog) keepSchedule(d *disk, m meta, t scheduleTimer) scheduleTimer {
 	}
 	var err error
 	if now.Uptime() >= t.due && !m.OverQuota {
-		if _, err = c.createSnapshot(d.name+"@"+m.scheduledName(now.Wall), snapshot.Snapshot{Kind: snapshot.Scheduled}); err == nil {
+		if _, err = c.createSnapshot(d.Name()+"@"+scheduledName(m, now.Wall), snapshot.Snapshot{Kind: snapshot.Scheduled}); err == nil {
 			t.wait(now)
 		}
-		taken = d.currentMeta().scheduled()
+		taken = scheduled(d.Meta())
 	}
 	for _, s := range taken[:max(len(taken)-m.Schedule.Keep, 0)] {
-		if deleteErr := c.DeleteSnapshot(d.name + "@" + s.Name); !errors.Is(deleteErr, ErrAttached) {
+		if deleteErr := c.DeleteSnapshot(d.Name() + "@" + s.Name); !errors.Is(deleteErr, ErrAttached) {
 			err = errors.Join(err, deleteErr)
 		}
 	}
 	if err != nil && !errors.Is(err, ErrClosed) && !errors.Is(err, ErrExists) {
 		t.retry = now.Uptime() + scheduleRetryPause
-		d.logger.Error("cannot keep to the snapshot schedule", "error", err)
+		c.loggerOf(d).Error("cannot keep to the snapshot schedule", "error", err)
 	}
 	return t
 }
 
 // scheduledName adds a number to a name that is in use, as it is when the clock shows a time again.
-func (m meta) scheduledName(now time.Time) string {
+func scheduledName(m disk.Meta, now time.Time) string {
 	plain := "auto-" + now.Format("20060102T150405Z")
 	name := plain
 	for n := 2; m.Find(name) >= 0; n++ {

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/varve-storage/varve/internal/backup"
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -41,7 +42,7 @@ func (c *Catalog) SendAs(ctx context.Context, w io.Writer, name, since, user str
 	if !image {
 		header.Snapshot = identify(v.snapshot)
 	}
-	older := newDisk("", 0, c.shared, nil)
+	var older *disk.Disk
 	if since != "" {
 		if !strings.Contains(since, "@") {
 			since = v.entry.name + "@" + since
@@ -52,7 +53,7 @@ func (c *Catalog) SendAs(ctx context.Context, w io.Writer, name, since, user str
 		}
 		header.Since = identify(s)
 	}
-	for change := range v.disk.changesFrom(older) {
+	for change := range v.disk.Diff(older) {
 		if !change.Zero {
 			header.DataBytes += change.Length
 		}
@@ -64,13 +65,13 @@ func identify(s snapshot.Snapshot) *backup.Snapshot {
 	return &backup.Snapshot{Name: s.Name, ID: s.ID, Time: s.Time}
 }
 
-func sendChanges(ctx context.Context, w io.Writer, header backup.Header, v *Volume, older *disk) error {
+func sendChanges(ctx context.Context, w io.Writer, header backup.Header, v *Volume, older *disk.Disk) error {
 	stream, err := backup.NewWriter(w, header)
 	if err != nil {
 		return err
 	}
 	buffer := make([]byte, pieceBytes)
-	for change := range v.disk.changesFrom(older) {
+	for change := range v.disk.Diff(older) {
 		if change.Zero {
 			err = stream.Zero(change.Offset, change.Length)
 		}

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/varve-storage/varve/snapshot"
+	"github.com/varve-storage/varve/internal/disk"
 )
 
 // The limits of Settings.
@@ -71,28 +71,16 @@ func assign[T any](to, from *T) {
 	}
 }
 
-// apply makes all changes but that of the replicas. If history is turned on, it starts
-// at the state that capture returns.
-func (m *meta) apply(s Settings, capture func() (uint64, time.Time, error)) (err error) {
+// apply makes all changes but that of the replicas.
+func (s Settings) apply(m *disk.Meta) error {
+	assign(&m.History.Window, s.History)
 	assign(&m.Limits.IOPS, s.IOPS)
 	assign(&m.Limits.BandwidthBytesPerSecond, s.BandwidthBytesPerSecond)
 	assign(&m.Schedule.Every, s.SnapshotEvery)
 	if assign(&m.Schedule.Keep, s.SnapshotsKept); m.Schedule.Every > 0 {
 		m.Schedule.Keep = cmp.Or(m.Schedule.Keep, DefaultSnapshotsKept)
 	}
-	if s.Owner != nil && *s.Owner != m.Owner {
-		m.OverQuota = false
-	}
-	if err := m.Sharing.apply(s); err != nil {
-		return err
-	}
-	h, was := &m.History, m.History.Window
-	if assign(&h.Window, s.History); h.Window == 0 {
-		*h = snapshot.History{}
-	} else if was == 0 {
-		h.Seq, h.Since, err = capture()
-	}
-	return err
+	return s.applySharing(m)
 }
 
 // Configure durably changes a volume's settings, with or without clients. Handles
@@ -103,13 +91,11 @@ func (c *Catalog) Configure(name string, settings Settings) error {
 	}
 	return c.withVolume(name, func(e *entry) error {
 		d := e.disk
-		err := d.letGo(func(m *meta) error {
-			return m.apply(settings, func() (uint64, time.Time, error) { return d.capture(true) })
-		})
-		e.setLimits(d.currentMeta().Limits)
+		err := d.Configure(settings.apply)
+		e.setLimits(Limits(d.Meta().Limits))
 		if c.evictRevoked(e); err == nil && settings.Replicas != nil {
-			err = d.set.SetReplicas(*settings.Replicas)
+			err = d.SetReplicas(*settings.Replicas)
 		}
-		return d.named(err)
+		return named(d.Name(), err)
 	})
 }

@@ -252,7 +252,7 @@ func (s *simulation) takeCrashes() (crashes []simulatedCrash) {
 
 func TestEveryViewMatchesTheModelThroughCrashes(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64, rng *rand.Rand) {
-		tune := []func(*shared){tiny, func(s *shared) { s.pool.FileBytes = 60 << 10 }}
+		tune := []func(*shared){tiny, func(s *shared) { s.Compaction.FileBytes = 60 << 10 }}
 		memory, dice := mem.New(seed), rand.New(rand.NewPCG(seed, 1))
 		s := &simulation{T: t, rng: rng, catalog: open(t, memory, append(tune, restless)...), before: world{}, after: world{}}
 		s.watch(memory, dice)
@@ -305,7 +305,7 @@ func TestEveryViewMatchesTheModelOnHDFS(t *testing.T) {
 		if round > 0 {
 			closeCatalog(t, s.catalog)
 		}
-		s.catalog = openOn(t, hdfsNode(t, url), tiny, func(s *shared) { s.tick, s.pool.QuietTime = 100*time.Millisecond, 100*time.Millisecond })
+		s.catalog = openOn(t, hdfsNode(t, url), tiny, func(s *shared) { s.tick, s.Compaction.QuietTime = 100*time.Millisecond, 100*time.Millisecond })
 		s.set(observe(t, s.catalog, "after a restart", s.before))
 		for range 100 {
 			s.step()

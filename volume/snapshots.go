@@ -1,12 +1,12 @@
 package volume
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
-	"slices"
+	"errors"
 	"time"
 
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -37,14 +37,26 @@ func (c *Catalog) CreateSnapshot(fullName string) (Snapshot, error) {
 // createSnapshot takes a snapshot that has the Kind and User of s.
 func (c *Catalog) createSnapshot(fullName string, s snapshot.Snapshot) (made Snapshot, err error) {
 	err = c.withSnapshotName(fullName, func(e *entry, snap string) (err error) {
-		made, err = e.disk.addSnapshot(snap, func(meta) (_ snapshot.Snapshot, err error) {
-			s.Time = c.shared.now().Wall
-			s.Seq, _, err = e.disk.capture(false)
-			return s, err
-		})
+		s.Name = snap
+		made, err = addSnapshot(e.disk, snap, func() (snapshot.Snapshot, error) { return e.disk.AddSnapshot(s) })
 		return err
 	})
 	return made, err
+}
+
+// addSnapshot calls add if a snapshot of that name can be added. The caller has the entry's turn.
+func addSnapshot(d *disk.Disk, snap string, add func() (snapshot.Snapshot, error)) (Snapshot, error) {
+	if err := refuseSnapshot(d.Meta(), d.Name(), snap); err != nil {
+		return Snapshot{}, err
+	}
+	s, err := add()
+	if errors.Is(err, disk.ErrNoCommit) {
+		err = because(ErrInvalid, "%v", err)
+	}
+	if err != nil {
+		return Snapshot{}, named(d.Name(), err)
+	}
+	return describeSnapshot(d.Name(), d.Meta().Lineage, s), nil
 }
 
 // CreateSnapshotAt is CreateSnapshot for the last commit at or before a time in the
@@ -69,38 +81,14 @@ type PointInTime struct {
 
 // CreateSnapshotAsOf is CreateSnapshotAt for a moment that may also be given as an age.
 func (c *Catalog) CreateSnapshotAsOf(fullName string, when PointInTime) (made Snapshot, err error) {
-	asked := c.shared.now()
-	shown := when.Time.UTC().Round(0)
-	if when.Time.IsZero() {
-		shown = asked.Wall.Add(-when.Age)
-	}
-	err = c.withSnapshotName(fullName, func(e *entry, snap string) error {
+	asked := c.shared.Now()
+	err = c.withSnapshotName(fullName, func(e *entry, snap string) (err error) {
 		d := e.disk
-		if d.currentMeta().History.Window == 0 {
-			return d.named(because(ErrInvalid, "it keeps no history: leave the time out, or set --history for the future"))
+		if d.Meta().History.Window == 0 {
+			return named(d.Name(), because(ErrInvalid, "it keeps no history: leave the time out, or set --history for the future"))
 		}
-		d.mu.Lock()
-		when.Age += max(c.shared.now().Uptime()-asked.Uptime(), 0)
-		now := d.now()
-		timeline := d.clock.timeline
-		d.mu.Unlock()
-		if err := d.settle(); err != nil {
-			return d.named(err)
-		}
-		return d.compactor.Exclusively(context.Background(), func() error {
-			_, batches, err := d.drained()
-			if err != nil {
-				return d.named(err)
-			}
-			made, err = d.addSnapshot(snap, func(m meta) (snapshot.Snapshot, error) {
-				seq, err := m.Commits(batches).Find(snapshot.Moment(when), m.History, timeline, now)
-				if err != nil {
-					err = because(ErrInvalid, "%v", err)
-				}
-				return snapshot.Snapshot{Seq: seq, Time: shown}, err
-			})
-			return err
-		})
+		made, err = addSnapshot(d, snap, func() (snapshot.Snapshot, error) { return d.AddSnapshotAt(snap, snapshot.Moment(when), asked) })
+		return err
 	})
 	return made, err
 }
@@ -116,7 +104,7 @@ func (c *Catalog) withSnapshotName(fullName string, f func(e *entry, snap string
 // withSnapshot is withVolume for a snapshot that must exist.
 func (c *Catalog) withSnapshot(fullName string, f func(*entry, snapshot.Snapshot) error) error {
 	return c.withSnapshotName(fullName, func(e *entry, snap string) error {
-		s, err := e.disk.currentMeta().snapshot(e.name, snap)
+		s, err := snapshotIn(e.disk.Meta(), e.name, snap)
 		if err != nil {
 			return err
 		}
@@ -124,8 +112,16 @@ func (c *Catalog) withSnapshot(fullName string, f func(*entry, snapshot.Snapshot
 	})
 }
 
+// snapshotIn finds a snapshot of the volume that m describes.
+func snapshotIn(m disk.Meta, name, snap string) (snapshot.Snapshot, error) {
+	if i := m.Find(snap); i >= 0 {
+		return m.Snapshots[i], nil
+	}
+	return snapshot.Snapshot{}, because(ErrNotFound, "no such snapshot %q: check the name against the list of snapshots of %s", name+"@"+snap, name)
+}
+
 // refuseSnapshot returns an error unless a snapshot of that name can be added.
-func (m meta) refuseSnapshot(name, snap string) error {
+func refuseSnapshot(m disk.Meta, name, snap string) error {
 	if m.Find(snap) >= 0 {
 		return because(ErrExists, "snapshot %q already exists: choose another name, or delete it first", name+"@"+snap)
 	} else if len(m.Snapshots) >= MaxSnapshots {
@@ -134,46 +130,19 @@ func (m meta) refuseSnapshot(name, snap string) error {
 	return nil
 }
 
-// addSnapshot keeps the snapshots in the order of their states, which no clock can upset.
-func (m *meta) addSnapshot(s snapshot.Snapshot) {
-	m.Snapshots = append(m.Snapshots, s)
-	slices.SortStableFunc(m.Snapshots, func(a, b snapshot.Snapshot) int { return cmp.Compare(a.Seq, b.Seq) })
-}
-
-// addSnapshot names the state that choose returns. The caller has the entry's turn.
-func (d *disk) addSnapshot(snap string, choose func(meta) (snapshot.Snapshot, error)) (made Snapshot, err error) {
-	if err := d.currentMeta().refuseSnapshot(d.name, snap); err != nil {
-		return made, err
-	}
-	err = d.editMeta(func(m *meta) error {
-		s, err := choose(*m)
-		s.Name, s.ID = snap, rand.Text()
-		m.addSnapshot(s)
-		made = describeSnapshot(d.name, m.Lineage, s)
-		return err
-	})
-	if err != nil {
-		d.mu.Lock()
-		defer d.mu.Unlock()
-		d.census.due = true // for what was kept meanwhile
-		return Snapshot{}, d.named(err)
-	}
-	return made, nil
-}
-
 // Snapshot describes one snapshot, whichever server owns its volume.
 func (c *Catalog) Snapshot(fullName string) (Snapshot, error) {
 	name, m, s, err := c.findSnapshot(fullName)
 	return describeSnapshot(name, m.Lineage, s), err
 }
 
-func (c *Catalog) findSnapshot(fullName string) (name string, m meta, s snapshot.Snapshot, err error) {
+func (c *Catalog) findSnapshot(fullName string) (name string, m disk.Meta, s snapshot.Snapshot, err error) {
 	name, snap, err := SplitName(fullName)
 	if err == nil {
 		m, err = c.metaOf(name)
 	}
 	if err == nil {
-		s, err = m.snapshot(name, snap)
+		s, err = snapshotIn(m, name, snap)
 	}
 	return name, m, s, err
 }
@@ -182,19 +151,15 @@ func (c *Catalog) findSnapshot(fullName string) (name string, m meta, s snapshot
 // proportion to the volume's index.
 func (c *Catalog) Snapshots(ctx context.Context, name string) (list []Snapshot, err error) {
 	d, err := c.openDisk(name)
-	if err != nil || len(d.currentMeta().Snapshots) == 0 {
+	if err != nil || len(d.Meta().Snapshots) == 0 {
 		return nil, err
 	}
-	_ = d.settle() // failing that, the figures leave the cached writes out
-	err = d.compactor.Exclusively(ctx, func() error {
-		lineage, found, err := d.takeCensus(ctx)
-		for i, blocks := range found.OnlyBlocks {
-			list = append(list, describeSnapshot(name, lineage, lineage.Snapshots[i]))
-			list[i].UniqueBytes = offsetOf(blocks)
-		}
-		return err
-	})
-	return list, d.named(d.orClosed(err))
+	lineage, uniqueBytes, err := d.Snapshots(ctx)
+	for i, n := range uniqueBytes {
+		list = append(list, describeSnapshot(name, lineage, lineage.Snapshots[i]))
+		list[i].UniqueBytes = n
+	}
+	return list, named(d.Name(), d.OrClosed(err))
 }
 
 // DeleteSnapshot durably removes a snapshot that has no open handle. Its clones stay whole.
@@ -206,11 +171,7 @@ func (c *Catalog) DeleteSnapshot(fullName string) error {
 			}
 			c.closeView(e, s.Name, ErrClosed)
 		}
-		return e.disk.named(e.disk.letGo(func(m *meta) error {
-			i := m.Find(s.Name)
-			m.Snapshots = slices.Delete(m.Snapshots, i, i+1)
-			return nil
-		}))
+		return named(e.disk.Name(), e.disk.DeleteSnapshot(s.Name))
 	})
 }
 
@@ -225,16 +186,14 @@ func (c *Catalog) Restore(fullName string, force bool) error {
 		}
 		// Nothing is given up before the store has shown that it takes writes.
 		d := e.disk
-		if err := d.settle(); err != nil {
-			return d.named(err)
+		if err := d.Drain(); err != nil {
+			return named(d.Name(), err)
 		}
 		if err := c.closeHead(e, true, because(ErrClosed, "it has been restored")); err != nil {
-			return d.named(err)
+			return named(d.Name(), err)
 		}
-		d.mu.Lock()
-		now := d.now()
-		d.mu.Unlock()
-		return c.reload(e, func(m *meta, seq uint64) error {
+		now := d.Now()
+		return c.reload(e, func(m *disk.Meta, seq uint64) error {
 			m.Epoch = rand.Text()
 			m.Start(snapshot.Branch{First: seq, From: s.Seq, SizeBytes: m.Path(s.Seq).SizeBytes, Time: now})
 			return nil

@@ -1,6 +1,6 @@
 package volume
 
-import "sync/atomic"
+import "github.com/varve-storage/varve/internal/disk"
 
 // Stats are a catalog's counters, which never go down, and its cache gauges.
 type Stats struct {
@@ -16,22 +16,14 @@ type Stats struct {
 	ReadCacheBytes, WriteCacheBytes, ReadCacheLimitBytes, WriteCacheLimitBytes int64
 }
 
-// traffic is a volume's share of Stats. Each counts its own, so that requests to
-// different volumes touch no common memory.
-type traffic struct {
-	writtenBytes, readBytes                        atomic.Int64
-	writeCacheHits, readCacheHits, readCacheMisses atomic.Int64
-	readAheadBlocks, damagedReads                  atomic.Int64
-}
-
-func (s *Stats) add(t *traffic) {
-	s.ClientWrittenBytes += t.writtenBytes.Load()
-	s.ClientReadBytes += t.readBytes.Load()
-	s.WriteCacheHits += t.writeCacheHits.Load()
-	s.ReadCacheHits += t.readCacheHits.Load()
-	s.ReadCacheMisses += t.readCacheMisses.Load()
-	s.ReadAheadBlocks += t.readAheadBlocks.Load()
-	s.DamagedReads += t.damagedReads.Load()
+func (s *Stats) add(t *disk.Traffic) {
+	s.ClientWrittenBytes += t.WrittenBytes.Load()
+	s.ClientReadBytes += t.ReadBytes.Load()
+	s.WriteCacheHits += t.WriteCacheHits.Load()
+	s.ReadCacheHits += t.ReadCacheHits.Load()
+	s.ReadCacheMisses += t.ReadCacheMisses.Load()
+	s.ReadAheadBlocks += t.ReadAheadBlocks.Load()
+	s.DamagedReads += t.DamagedReads.Load()
 }
 
 // Stats returns the counters of all volumes together.
@@ -42,12 +34,12 @@ func (c *Catalog) Stats() Stats {
 		s.add(&e.traffic)
 	}
 	c.mu.Unlock()
-	log, data, pool := &c.shared.log, &c.shared.data, c.shared.pool
+	log, data, pool := &c.shared.Log, &c.shared.Data, c.shared.Compaction
 	s.CompactionWrittenBytes, s.ReclaimedBytes = pool.Counters.WrittenBytes.Load(), pool.ReclaimedBytes.Load()
 	s.LogWrittenBytes, s.DataWrittenBytes = log.WrittenBytes.Load(), data.WrittenBytes.Load()+s.CompactionWrittenBytes
 	s.Syncs, s.StoreErrors = log.Syncs.Load()+data.Syncs.Load(), log.Errors.Load()+data.Errors.Load()
 	s.ScrubbedBytes = c.shared.scrubbedBytes.Load()
-	s.ReadCacheBytes, s.ReadCacheLimitBytes = c.shared.readCache.usedBytes(), c.shared.readCache.limitBytes
-	s.WriteCacheBytes, s.WriteCacheLimitBytes = c.shared.slabs.usedBytes.Load(), c.shared.slabs.limitBytes
+	s.ReadCacheBytes, s.ReadCacheLimitBytes = c.shared.ReadCache.UsedBytes(), c.shared.ReadCache.LimitBytes()
+	s.WriteCacheBytes, s.WriteCacheLimitBytes = c.shared.WriteCache.UsedBytes(), c.shared.WriteCache.LimitBytes()
 	return s
 }

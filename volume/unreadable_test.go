@@ -41,10 +41,10 @@ func crashedVolume(t *testing.T) (killed *mem.Store, model []byte) {
 		o.onModel(model)
 		if must(t, o.onVolume(v)); step.then != "log" {
 			drain(t, v)
-			v.disk.background.Wait()
+			v.disk.Wait()
 		}
 		if must(t, v.Commit()); step.then == "seal" {
-			target{v.disk}.Seal()
+			must(t, v.disk.Seal())
 		}
 	}
 	killed = s.Kill()
@@ -65,7 +65,7 @@ type verdicts struct {
 }
 
 func askReaders(t *testing.T, s *mem.Store, model []byte) (got verdicts) {
-	report, _, err := check(t.Context(), s, "v", false, true, nil)
+	report, _, err := check(t.Context(), s, "v", false, nil)
 	must(t, err)
 	for _, damage := range report.Damaged {
 		got.CheckDamaged = append(got.CheckDamaged, damage.Ranges...)
@@ -199,7 +199,7 @@ func TestAnOutageIsNotDamage(t *testing.T) {
 				for name, work := range map[string]func(s *mem.Store, begin func()) error{
 					"check": func(s *mem.Store, begin func()) error {
 						begin()
-						report, _, err := check(t.Context(), s, "v", false, true, nil)
+						report, _, err := check(t.Context(), s, "v", false, nil)
 						if err == nil && (!report.OK() || len(report.Flaws) > 0) {
 							t.Fatalf("the check reported %+v", report)
 						}

@@ -12,11 +12,12 @@
 package volume
 
 import (
-	"fmt"
 	"io"
 	"sync/atomic"
 
 	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/internal/blocks"
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -25,10 +26,10 @@ const (
 	// writing part of a block has to read the rest.
 	BlockSize = datafile.BlockBytes
 	// MaxSize is the largest size of a volume: 1 PiB.
-	MaxSize int64 = 1 << 50
+	MaxSize int64 = disk.MaxSize
 
-	// pieceBytes is how much is read or written under one hold of a disk's lock.
-	pieceBytes = 1 << 20
+	// pieceBytes is how much is read or written in one atomic step.
+	pieceBytes = disk.PieceBytes
 )
 
 // Volume is one client's handle on a volume. All handles on a volume see the
@@ -36,7 +37,7 @@ const (
 type Volume struct {
 	catalog      *Catalog
 	entry        *entry
-	disk         *disk
+	disk         *disk.Disk
 	snapshot     snapshot.Snapshot // if the disk is one
 	client, user string
 	epoch        string
@@ -47,7 +48,7 @@ type Volume struct {
 }
 
 // Size returns the volume's size in bytes, which Catalog.Resize may raise.
-func (v *Volume) Size() int64 { return v.disk.size.Load() }
+func (v *Volume) Size() int64 { return v.disk.Size() }
 
 // ReadOnly reports whether the handle is on a snapshot, or is for a user who may only read.
 func (v *Volume) ReadOnly() bool { return v.readOnly }
@@ -74,7 +75,7 @@ func (v *Volume) ReadAt(p []byte, off int64) (n int, err error) {
 		off = min(off, size)
 		p = p[:size-off]
 	}
-	if n, err = v.inPieces(p, off, v.disk.read); err == nil && n < wanted {
+	if n, err = v.inPieces(p, off, v.disk.Read); err == nil && n < wanted {
 		err = io.EOF
 	}
 	return n, err
@@ -85,17 +86,17 @@ func (v *Volume) ReadAt(p []byte, off int64) (n int, err error) {
 // that the write leaves all zeros is unmapped, as by Trim, and takes no room.
 func (v *Volume) WriteAt(p []byte, off int64) (int, error) {
 	if v.ReadOnly() {
-		return 0, v.disk.named(ErrReadOnly)
+		return 0, named(v.disk.Name(), ErrReadOnly)
 	}
-	return v.inPieces(p, off, v.disk.write)
+	return v.inPieces(p, off, v.disk.Write)
 }
 
 // WriteAllocatedAt is WriteAt, except that blocks of zeros are stored like any others.
 func (v *Volume) WriteAllocatedAt(p []byte, off int64) (int, error) {
 	if v.ReadOnly() {
-		return 0, v.disk.named(ErrReadOnly)
+		return 0, named(v.disk.Name(), ErrReadOnly)
 	}
-	return v.inPieces(p, off, func(p []byte, off int64, wait bool) error { return v.disk.writeData(p, off, 0, wait) })
+	return v.inPieces(p, off, v.disk.WriteAllocated)
 }
 
 func (v *Volume) inPieces(p []byte, off int64, do func(p []byte, off int64, wait bool) error) (n int, err error) {
@@ -111,7 +112,7 @@ func (v *Volume) inPieces(p []byte, off int64, do func(p []byte, off int64, wait
 			return n, err
 		}
 		if err := do(piece, off+int64(n), true); err != nil {
-			return n, v.disk.named(err)
+			return n, named(v.disk.Name(), err)
 		}
 		n += len(piece)
 	}
@@ -121,16 +122,16 @@ func (v *Volume) inPieces(p []byte, off int64, do func(p []byte, off int64, wait
 // TryReadAt fills p if that needs no wait for the store, and reports whether it
 // did. If not, ReadAt gives the data or the reason.
 func (v *Volume) TryReadAt(p []byte, off int64) bool {
-	return v.try(p, off, (*disk).read)
+	return v.try(p, off, (*disk.Disk).Read)
 }
 
 // TryWriteAt writes p if that needs no wait for the store, and reports whether it
 // did. If not, nothing has changed, and WriteAt will wait or give the reason.
 func (v *Volume) TryWriteAt(p []byte, off int64) bool {
-	return !v.ReadOnly() && v.try(p, off, (*disk).write)
+	return !v.ReadOnly() && v.try(p, off, (*disk.Disk).Write)
 }
 
-func (v *Volume) try(p []byte, off int64, do func(d *disk, p []byte, off int64, wait bool) error) bool {
+func (v *Volume) try(p []byte, off int64, do func(d *disk.Disk, p []byte, off int64, wait bool) error) bool {
 	if len(p) == 0 || len(p) > pieceBytes || v.check(off, int64(len(p))) != nil {
 		return false
 	}
@@ -144,7 +145,7 @@ func (v *Volume) try(p []byte, off int64, do func(d *disk, p []byte, off int64, 
 // Only a range that starts or ends within a block can be refused for lack of space.
 func (v *Volume) Trim(off, length int64) error {
 	if v.ReadOnly() {
-		return v.disk.named(ErrReadOnly)
+		return named(v.disk.Name(), ErrReadOnly)
 	}
 	if err := v.check(off, length); err != nil || length == 0 {
 		return err
@@ -152,7 +153,7 @@ func (v *Volume) Trim(off, length int64) error {
 	if err := v.await(1, 0); err != nil {
 		return err
 	}
-	return v.disk.named(v.disk.trim(off, length, waiting))
+	return named(v.disk.Name(), v.disk.Trim(off, length))
 }
 
 // Commit makes every write and trim that has returned, on any handle, durable as
@@ -162,7 +163,7 @@ func (v *Volume) Commit() error {
 	if err := v.check(0, 0); err != nil || v.ReadOnly() {
 		return err
 	}
-	return v.disk.named(v.disk.commit())
+	return named(v.disk.Name(), v.disk.Commit())
 }
 
 // Prefetch reads a range into the read cache, or as much of its start as a
@@ -171,7 +172,7 @@ func (v *Volume) Prefetch(off, length int64) error {
 	if err := v.check(off, length); err != nil {
 		return err
 	}
-	return v.disk.named(v.disk.prefetch(off, min(length, v.disk.shared.readCache.limitBytes/4)))
+	return named(v.disk.Name(), v.disk.Prefetch(off, length))
 }
 
 // Extent describes the start of a range that is not empty: its first n bytes are
@@ -180,18 +181,14 @@ func (v *Volume) Extent(off, length int64) (n int64, allocated bool, err error) 
 	if err := v.check(off, length); err != nil || length == 0 {
 		return 0, false, err
 	}
-	first, end := blocksOf(off, length)
-	end, allocated, err = v.disk.extent(first, end)
-	if err != nil {
-		return 0, false, v.disk.named(err)
-	}
-	return min(offsetOf(end)-off, length), allocated, nil
+	n, allocated, err = v.disk.Extent(off, length)
+	return n, allocated, named(v.disk.Name(), err)
 }
 
 // Close detaches the handle. It does not commit; closing the catalog does.
 func (v *Volume) Close() error {
 	if v.closed.Swap(true) {
-		return v.disk.named(ErrClosed)
+		return named(v.disk.Name(), ErrClosed)
 	}
 	v.catalog.detach(v)
 	return nil
@@ -199,28 +196,10 @@ func (v *Volume) Close() error {
 
 func (v *Volume) check(off, length int64) error {
 	if cause := v.ended.Load(); cause != nil {
-		return v.disk.named(*cause)
+		return named(v.disk.Name(), *cause)
 	}
-	if size := v.Size(); off < 0 || length < 0 || length > size-off {
-		return v.disk.named(outOfRange(off, length, size))
+	if err := blocks.CheckRange(off, length, v.Size()); err != nil {
+		return named(v.disk.Name(), err)
 	}
 	return nil
-}
-
-func outOfRange(off, length, size int64) error {
-	return fmt.Errorf("%w: %d bytes at offset %d, and the size is %d", ErrOutOfRange, length, off, size)
-}
-
-// blocksOf returns the blocks [first, end) that a range of bytes touches.
-func blocksOf(off, length int64) (first, end uint64) {
-	return uint64(off) / BlockSize, uint64(off+length+BlockSize-1) / BlockSize
-}
-
-func offsetOf(block uint64) int64 { return int64(block) * BlockSize }
-
-// overlap returns the part of p, which lies at off, that is in block, and where
-// in the block that part starts.
-func overlap(p []byte, off int64, block uint64) (part []byte, within int64) {
-	start := offsetOf(block) - off
-	return p[max(start, 0):min(start+BlockSize, int64(len(p)))], max(-start, 0)
 }

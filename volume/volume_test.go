@@ -10,6 +10,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/varve-storage/varve/internal/readcache"
 	"github.com/varve-storage/varve/internal/store/mem"
 )
 
@@ -186,7 +187,7 @@ func TestConcurrentCommitsShareASync(t *testing.T) {
 func TestIdleDataIsCommitted(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := mem.New(1)
-		c := open(t, s, func(s *shared) { s.maxCacheAge = 5 * time.Second })
+		c := open(t, s, func(s *shared) { s.WriteCache.MaxAge = 5 * time.Second })
 		write(t, create(t, c, "v", 100), []byte("idle"), 0)
 		time.Sleep(7 * time.Second)
 		after := open(t, s.Crash())
@@ -197,14 +198,14 @@ func TestIdleDataIsCommitted(t *testing.T) {
 }
 
 func TestSequentialReadsAreReadAhead(t *testing.T) {
-	c := open(t, mem.New(1), func(s *shared) { s.readCache, _ = newReadCache(2 << 20) })
+	c := open(t, mem.New(1), func(s *shared) { s.ReadCache = readcache.New(2 << 20) })
 	defer closeCatalog(t, c)
 	v := create(t, c, "v", 8<<20)
 	write(t, v, fill(1, 8<<20), 0)
 	drain(t, v)
 	for off := int64(0); off < v.Size(); off += 32 << 10 {
 		expect(t, v, off, fill(1, 32<<10))
-		v.disk.background.Wait()
+		v.disk.Wait()
 	}
 	if s := c.Stats(); s.ReadCacheHits < 10*s.ReadCacheMisses || s.ReadCacheBytes > s.ReadCacheLimitBytes {
 		t.Errorf("%+v", s)
@@ -218,7 +219,7 @@ func TestCachedRequestsDoNotAllocate(t *testing.T) {
 	p := fill(1, BlockSize)
 	write(t, v, p, 0)
 	drain(t, v)
-	v.disk.background.Wait()
+	v.disk.Wait()
 	expect(t, v, 0, p)
 	expect(t, v, 0, p) // a second read is always cached
 	allocations := testing.AllocsPerRun(100, func() {

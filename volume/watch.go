@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/store"
 )
 
@@ -40,9 +41,9 @@ func (c *Catalog) watch() {
 	for _, name := range c.entryNames(func(e *entry) bool { return len(e.handles) > 0 }) {
 		c.dropIfLost(name)
 	}
-	c.shared.pool.Refresh()
+	c.shared.Compaction.Refresh()
 	for _, d := range c.disks() {
-		d.compactor.Wake()
+		d.Wake()
 	}
 }
 
@@ -52,7 +53,7 @@ func (c *Catalog) entryNames(wanted func(*entry) bool) []string {
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(c.entries)), func(name string) bool { return !wanted(c.entries[name]) })
 }
 
-func (c *Catalog) loaded(name string) *disk {
+func (c *Catalog) loaded(name string) *disk.Disk {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if e := c.entries[name]; e != nil {
@@ -64,7 +65,7 @@ func (c *Catalog) loaded(name string) *disk {
 // dropIfLost reports whether a volume is still loaded.
 func (c *Catalog) dropIfLost(name string) bool {
 	d := c.loaded(name)
-	if d == nil || !errors.Is(d.set.Check(), store.ErrFenced) {
+	if d == nil || !errors.Is(d.CheckOwner(), store.ErrFenced) {
 		return d != nil
 	}
 	_ = c.with(name, func(e *entry) error { // a closing catalog drops it too
@@ -102,7 +103,7 @@ func (c *Catalog) tidyOnce(pins bool) {
 		if !c.dropIfLost(name) {
 			continue
 		}
-		var open []*disk
+		var open []*disk.Disk
 		err := c.with(name, func(e *entry) error {
 			if e.disk == nil {
 				return nil
@@ -114,10 +115,10 @@ func (c *Catalog) tidyOnce(pins bool) {
 			return nil
 		})
 		if err != nil && !errors.Is(err, ErrClosed) {
-			c.shared.logger.Warn("cannot free what a deleted clone kept", "volume", name, "error", err)
+			c.shared.Logger.Warn("cannot free what a deleted clone kept", "volume", name, "error", err)
 		}
 		for _, d := range open {
-			d.followBases()
+			d.FollowBases()
 		}
 	}
 }

@@ -1,0 +1,168 @@
+package disk
+
+import (
+	"context"
+	"sort"
+	"time"
+
+	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/internal/blocks"
+	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/snapshot"
+)
+
+// A census waits this many times as long as the last one took: the first if it may
+// find dead blocks, and the second if only dead trims or blocks that are left to clones.
+const (
+	duePause        = 10
+	worthwhilePause = 200
+)
+
+// censusState says when to look for the dead records that writes alone do not reveal.
+type censusState struct {
+	due        bool      // one may find dead blocks
+	worthwhile bool      // one may find dead trims
+	liveTrims  bool      // the last one left some
+	superseded time.Time // when the oldest state of the history stopped being the latest; zero if it has not
+	ended      time.Time
+	took       time.Duration
+	seq        uint64 // of the last batch that the last one saw
+	tally
+}
+
+// tally is what lasts from one census to the next.
+type tally struct {
+	counted       bool // the figures are not just those that were saved
+	historyBlocks uint64
+	// These are as in Usage.
+	lentBytes int64
+	lent      map[uint64]int64
+	// historyFloorBytes is what the history may keep although its owner is over their quota.
+	historyFloorBytes int64
+}
+
+func (x *index) keepsHistory() bool { return x.keptPossibly == snapshot.Open }
+
+// expectExpiry notes that a state stopped being the latest at t. The caller holds x.mu.
+func (x *index) expectExpiry(t time.Time) {
+	if x.keepsHistory() && x.census.superseded.IsZero() {
+		x.census.superseded = t
+	}
+}
+
+func (d *Disk) censusDue() bool {
+	d.index.mu.Lock()
+	defer d.index.mu.Unlock()
+	s := &d.index.census
+	h := d.Meta().History
+	now, timeline := d.stamper.now()
+	h.Window += h.Window / 16 // so that one census lets many states go
+	expired := h.Window > 0 && !s.superseded.IsZero() && timeline.WindowStart(h, now).After(s.superseded)
+	pause := time.Since(s.ended)
+	return ((s.due || expired) && pause >= duePause*s.took) || (pause >= worthwhilePause*s.took && (s.worthwhile || d.mayHaveLentMore()))
+}
+
+// mayHaveLentMore reports whether writes since the last census may have left blocks to
+// clones and exports alone. The caller holds index.mu.
+func (d *Disk) mayHaveLentMore() bool {
+	return d.index.seq != d.index.census.seq && len(d.Meta().Lent()) > 0
+}
+
+// drained returns the batches that the index has seen, in order. No file may be
+// replaced meanwhile.
+func (d *Disk) drained() (stored []fileset.Stored, batches []datafile.Summary, err error) {
+	d.index.mu.Lock()
+	seq := d.index.seq
+	d.index.mu.Unlock()
+	if stored, err = d.set.AllBatches(); err != nil {
+		return nil, nil, err
+	}
+	stored = stored[:sort.Search(len(stored), func(i int) bool { return stored[i].Seq > seq })]
+	for _, s := range stored {
+		batches = append(batches, s.Summary)
+	}
+	return stored, batches, nil
+}
+
+// takeCensus lets old history go and marks all that is dead. It returns the
+// lineage that it went by. The caller has the compactor to itself.
+func (d *Disk) takeCensus(ctx context.Context) (lineage snapshot.Lineage, found snapshot.Census, err error) {
+	start := time.Now()
+	d.index.mu.Lock()
+	d.index.census = censusState{seq: d.index.seq, tally: d.index.census.tally}
+	counted := d.index.census.historyBlocks
+	d.index.mu.Unlock()
+	var next time.Time
+	var editErr error
+	defer func() {
+		d.index.mu.Lock()
+		defer d.index.mu.Unlock()
+		s := &d.index.census
+		if s.ended, s.took, s.due = time.Now(), time.Since(start), s.due || err != nil || editErr != nil; err != nil {
+			return
+		}
+		s.historyBlocks += found.HistoryBlocks - counted
+		if !s.counted {
+			s.counted, s.historyFloorBytes = true, min(s.historyFloorBytes, blocks.Bytes(found.HistoryBlocks))
+		}
+		s.lentBytes, s.lent = blocks.Bytes(found.LentBlocks), map[uint64]int64{}
+		for seq, n := range found.Lent {
+			s.lent[seq] = blocks.Bytes(n)
+		}
+		if !next.IsZero() {
+			s.superseded = time.Time{}
+			d.index.expectExpiry(next)
+		}
+		for _, f := range d.index.files.byFile {
+			s.liveTrims = s.liveTrims || f.trims > int64(len(f.deadTrims))
+		}
+	}()
+
+	stored, batches, err := d.drained()
+	if err != nil {
+		return lineage, found, err
+	}
+	// If this fails, more is kept than need be until the next time.
+	editErr = d.editMeta(func(m *Meta) error {
+		next = d.expire(m, batches)
+		m.Prune(func(first, last uint64) bool {
+			i := sort.Search(len(batches), func(i int) bool { return batches[i].Seq >= first })
+			return i < len(batches) && batches[i].Seq <= last
+		})
+		return nil
+	})
+	lineage = d.keptLineage()
+	found, err = lineage.TakeCensus(ctx, batches, func(batch int, run datafile.Placed) {
+		d.index.mu.Lock()
+		defer d.index.mu.Unlock()
+		d.index.files.byFile[stored[batch].File].markRunDead(stored[batch].Seq, run)
+	})
+	return lineage, found, err
+}
+
+// keptLineage waits for a snapshot that is being taken, whose state is kept already.
+func (d *Disk) keptLineage() snapshot.Lineage {
+	d.metaMu.Lock()
+	defer d.metaMu.Unlock()
+	return d.Meta().Lineage
+}
+
+// expire moves the start of the history up to its window, and returns when the
+// oldest state that is left stopped being the latest.
+func (d *Disk) expire(m *Meta, batches []datafile.Summary) time.Time {
+	h := &m.History
+	if h.Window == 0 {
+		return time.Time{}
+	}
+	now, timeline := d.stamper.now()
+	start := timeline.WindowStart(*h, now)
+	commits := m.Commits(batches)
+	i := commits.At(start)
+	if i > 0 {
+		h.Seq, h.Since, h.Shortened = commits[i].Seq, start, h.Shortened && start.Equal(h.Since)
+	}
+	if i+1 == len(commits) {
+		return time.Time{}
+	}
+	return commits[i+1].Time
+}

@@ -1,0 +1,215 @@
+package disk
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/internal/blocks"
+	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/store"
+	"github.com/varve-storage/varve/internal/writecache"
+	"github.com/varve-storage/varve/snapshot"
+)
+
+// maxReportedRanges bounds the ranges of one Damage. Beyond it the last takes in the rest.
+const maxReportedRanges = 10_000
+
+// Report is what a check has found. Its fields are as in volume.Report.
+type Report struct {
+	Time         time.Time
+	CheckedBytes int64
+	Damaged      []Damage
+	Lost, Flaws  []string
+}
+
+// Damage is the ranges of a volume, a snapshot or a clone that cannot be read.
+type Damage struct {
+	Name   string
+	Ranges []Range
+}
+
+// OK reports whether all data can be read.
+func (r Report) OK() bool { return len(r.Damaged)+len(r.Lost) == 0 }
+
+// Assessment is what the findings in a volume's directory mean.
+type Assessment struct {
+	Report
+	// Pass is the one over the volume's own files.
+	Pass *fileset.Pass
+
+	rewrite []fileset.Flaw   // the files that are to be written afresh
+	head    []fileset.Record // the volume's own damaged records that its head sees
+}
+
+// Check verifies every byte of a volume's directory and of those of its bases. It needs no
+// ownership and changes nothing. Live says that an owner is at work. Its error is
+// fileset.ErrAbsent if nothing is stored there. Progress may be nil.
+func Check(ctx context.Context, dir func(volume string) store.View, name string, live bool, progress func(doneBytes, totalBytes int64)) (Assessment, error) {
+	var before int64
+	return assess(name, true, func(directory string) (*fileset.Findings, error) {
+		found, err := fileset.Check(ctx, dir(directory), live || directory != name, func(done, total int64) {
+			if progress != nil {
+				progress(before+done, before+total)
+			}
+		})
+		if err == nil {
+			before += found.Pass.CheckedBytes
+		}
+		return found, err
+	})
+}
+
+// Assess works out what a pass over a volume's own directory has found.
+func Assess(name string, found *fileset.Findings) (Assessment, error) {
+	return assess(name, false, func(string) (*fileset.Findings, error) { return found, nil })
+}
+
+// assess works out who sees the damage that read finds in a volume's directory, and in
+// those of its bases if deep is set.
+func assess(name string, deep bool, read func(directory string) (*fileset.Findings, error)) (a Assessment, err error) {
+	in := inspector{read: func(directory string) (*fileset.Findings, error) {
+		found, err := read(directory)
+		if err == nil {
+			a.CheckedBytes += found.Pass.CheckedBytes
+		}
+		return found, err
+	}}
+	own, err := in.directory(name)
+	if err != nil {
+		return a, err
+	}
+	a.Time, a.Pass = own.Pass.Started, own.Pass
+	states := map[string]uint64{}
+	if own.meta.Exists() {
+		states[name] = snapshot.Open
+	}
+	for _, s := range own.meta.Snapshots {
+		states[name+"@"+s.Name] = s.Seq
+	}
+	for _, p := range own.meta.Pins {
+		states[p.Volume+" (a clone)"] = p.Seq
+	}
+	stacks := map[string][]layer{}
+	for state, seq := range states {
+		if stacks[state], err = in.layers(name, seq, deep); err != nil {
+			return a, err
+		}
+		for _, l := range stacks[state] {
+			a.Lost = append(a.Lost, l.losses()...)
+		}
+	}
+	slices.Sort(a.Lost)
+	a.Lost = slices.Compact(a.Lost)
+
+	damaged, versions := versionsOfDamaged(in.directories)
+	unseen := maps.Clone(own.Damaged)
+	for _, state := range slices.Sorted(maps.Keys(states)) {
+		damage, size := Damage{Name: state}, stacks[state][0].path.SizeBytes
+		for _, block := range damaged {
+			dir, record := visible(stacks[state], versions, block)
+			if dir == nil || dir.Damaged[record] == "" || blocks.Bytes(block) >= size {
+				continue
+			}
+			damage.add(Range{blocks.Bytes(block), min(blocks.Size, size-blocks.Bytes(block))})
+			if dir == own {
+				if delete(unseen, record); state == name {
+					a.head = append(a.head, record)
+				}
+			}
+		}
+		if len(damage.Ranges) > 0 {
+			a.Damaged = append(a.Damaged, damage)
+		}
+	}
+
+	a.rewrite = own.Flaws
+	for _, file := range slices.Compact(slices.Sorted(maps.Values(unseen))) {
+		err := fmt.Errorf("%w: file %s has bad blocks that neither the volume nor a snapshot has any more", datafile.ErrDamaged, file)
+		a.rewrite = append(a.rewrite, fileset.Flaw{File: file, Err: err})
+	}
+	for _, flaw := range a.rewrite {
+		a.Flaws = append(a.Flaws, flaw.Err.Error())
+	}
+	return a, nil
+}
+
+func (d *Damage) add(r Range) {
+	if n := len(d.Ranges); n == maxReportedRanges || (n > 0 && d.Ranges[n-1].Offset+d.Ranges[n-1].Length == r.Offset) {
+		d.Ranges[n-1].Length = r.Offset + r.Length - d.Ranges[n-1].Offset
+	} else {
+		d.Ranges = append(d.Ranges, r)
+	}
+}
+
+// blockIn names a block of one directory.
+type blockIn struct {
+	dir   *inspected
+	block uint64
+}
+
+// versionsOfDamaged returns the blocks of which some version is damaged, in order, and
+// the batches that wrote or trimmed each.
+func versionsOfDamaged(directories map[string]*inspected) (damaged []uint64, versions map[blockIn][]uint64) {
+	for _, dir := range directories {
+		for record := range dir.Damaged {
+			damaged = append(damaged, record.Address)
+		}
+	}
+	slices.Sort(damaged)
+	damaged, versions = slices.Compact(damaged), map[blockIn][]uint64{}
+	for _, dir := range directories {
+		for _, b := range dir.Batches {
+			for run := range b.Runs() {
+				for i, _ := slices.BinarySearch(damaged, run.Address); i < len(damaged) && damaged[i] < run.Address+run.Count; i++ {
+					versions[blockIn{dir, damaged[i]}] = append(versions[blockIn{dir, damaged[i]}], b.Seq)
+				}
+			}
+		}
+	}
+	return damaged, versions
+}
+
+// visible returns the last write or trim of a block that a state sees, if there is one.
+func visible(layers []layer, versions map[blockIn][]uint64, block uint64) (*inspected, fileset.Record) {
+	for _, l := range layers {
+		for _, seq := range slices.Backward(versions[blockIn{l.inspected, block}]) {
+			if l.path.Sees(seq) {
+				return l.inspected, fileset.Record{Seq: seq, Address: block}
+			}
+		}
+	}
+	return nil, fileset.Record{}
+}
+
+// Record keeps the report of a check or a scrub, and does what can be done about it.
+func (d *Disk) Record(a Assessment) {
+	for _, flaw := range a.rewrite {
+		d.logger.Warn("rewriting a file whose damage costs no data", "error", flaw.Err)
+		d.set.Flag(flaw)
+	}
+	for _, damage := range a.Damaged {
+		d.logger.Error("a check found damaged blocks", "in", damage.Name, "ranges", len(damage.Ranges), "first_offset", damage.Ranges[0].Offset)
+	}
+	for _, lost := range a.Lost {
+		d.logger.Error("a check found that data is lost", "error", lost)
+	}
+	d.inspect(func(cached writecache.Overlay) {
+		d.index.census.due = d.index.census.due || len(a.rewrite) > 0
+		d.damage.mu.Lock()
+		defer d.damage.mu.Unlock()
+		d.damage.report = a.Report
+		for _, r := range a.head {
+			if at, stored := d.index.Get(r.Address); cached.State(r.Address) == writecache.Unchanged && stored > 0 && at.Seq == r.Seq {
+				d.damage.add(r.Address)
+			}
+		}
+	})
+	d.compactor.Wake()
+	if a.OK() && len(d.Meta().Branches) > 0 { // else it is still being received
+		_ = d.editMeta(func(m *Meta) error { m.Scrubbed = a.Time; return nil }) // else it is scrubbed again after a restart
+	}
+}

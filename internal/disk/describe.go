@@ -1,0 +1,70 @@
+package disk
+
+import (
+	"slices"
+	"time"
+
+	"github.com/varve-storage/varve/internal/blocks"
+	"github.com/varve-storage/varve/internal/clock"
+	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/store"
+	"github.com/varve-storage/varve/internal/writecache"
+	"github.com/varve-storage/varve/snapshot"
+)
+
+// Description is a volume at one moment.
+type Description struct {
+	// Meta has the present Usage, and not the saved one, if the volume is open.
+	Meta
+	// HistoryStart is the wall clock time that the history reaches back to, if one is kept.
+	HistoryStart time.Time
+	// HistoryIsShort says that a quota has taken commits which the window would still have.
+	HistoryIsShort bool
+	// LiveBytes is the size of the blocks that hold data, and StoredBytes that of the volume's own files.
+	LiveBytes, StoredBytes int64
+	Replicas               int
+	// Damaged is what has been found unreadable since the volume was opened, and has not been overwritten.
+	Damaged []Range
+	// LastCheck has only a Time, unless it was made since the volume was opened.
+	LastCheck Report
+	// Err says why the volume cannot be written just now.
+	Err error
+}
+
+// Describe describes a volume that is not open, from its manifest alone.
+func (m Meta) Describe(p fileset.Peeked) Description {
+	about := Description{
+		Meta: m, HistoryIsShort: m.History.Shortened, LastCheck: Report{Time: m.Scrubbed},
+		LiveBytes: p.LiveBytes, StoredBytes: p.StoredBytes, Replicas: p.Replicas,
+	}
+	if m.History.Window > 0 { // an estimate, as volume time runs only in an open disk
+		about.HistoryStart = slices.MaxFunc([]time.Time{m.Timeline.Wall(m.History.Since), clock.Now().Wall.Add(-m.History.Window)}, time.Time.Compare)
+	}
+	return about
+}
+
+// Describe describes the volume as it is now. It does not wait for the store.
+func (d *Disk) Describe() (about Description) {
+	files := fileset.Peeked{StoredBytes: d.set.StoredBytes(), Replicas: d.set.Replicas()}
+	d.inspect(func(cached writecache.Overlay) {
+		about = d.Meta().Describe(files)
+		about.LiveBytes = min(blocks.Bytes(cached.Live(d.index.Blocks(), d.index.Count)), about.Path(snapshot.Open).SizeBytes)
+		about.Usage, about.HistoryIsShort = d.usage(), d.historyIsShort()
+		if about.History.Window > 0 {
+			now, timeline := d.stamper.now()
+			about.HistoryStart = timeline.Wall(timeline.WindowStart(about.History, now))
+		}
+	})
+	if about.Err = d.cache.Err(); about.Err == nil && d.refused.Load() && d.shared.Compaction.Full() {
+		about.Err = store.ErrNoSpace
+	}
+	d.damage.mu.Lock()
+	defer d.damage.mu.Unlock()
+	if !d.damage.report.Time.IsZero() {
+		about.LastCheck = d.damage.report
+	}
+	for _, r := range d.damage.ranges {
+		about.Damaged = append(about.Damaged, d.bytesOf(r))
+	}
+	return about
+}

@@ -1,0 +1,34 @@
+// Package disk is the I/O path of one open volume or snapshot: all that lies between a
+// client's handle and the files of a directory. It knows nothing of names, users, handles or
+// who owns a directory.
+//
+// A Disk's content is its index, which points into its own data files and those of its bases,
+// overlaid by its write cache:
+//
+//	Write, Trim -> write cache -- drain --> data file -> index
+//	Commit ------> write cache -- few changes --> log
+//	Read --------> write cache, else index -> read cache, else data file
+//
+// A disk promises:
+//
+//   - A read sees one instant, and a write or a trim is atomic.
+//   - What came before a Commit that succeeded survives a crash.
+//   - Every stored block is verified when it is read.
+//   - Sequence numbers and their times are given out in the same order.
+//   - No record is marked dead while the head, a snapshot, a clone or the history may see it.
+//
+// # Locks
+//
+// A goroutine takes locks in this order, and may leave any out:
+//
+//	compactor (Exclusively)   no file is replaced
+//	log                       one commit leads its group
+//	metaMu                    the meta is edited
+//	dataFile.mu, base.mu      a batch is written and installed; a base's files are listed
+//	write cache               its generations
+//	index.mu                  the index, the file table, garbage and the census
+//	stamper.mu, damage.mu     sequence numbers and times; the unreadable ranges
+//
+// Those from the write cache on are never held across I/O. A drain needs dataFile.mu and those
+// after it, so only the holders of earlier locks may wait for one.
+package disk

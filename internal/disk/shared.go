@@ -1,0 +1,43 @@
+package disk
+
+import (
+	"log/slog"
+	"sync/atomic"
+
+	"github.com/varve-storage/varve/compaction"
+	"github.com/varve-storage/varve/internal/clock"
+	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/readcache"
+	"github.com/varve-storage/varve/internal/store"
+	"github.com/varve-storage/varve/internal/writecache"
+)
+
+// Shared is what the disks of one store have in common. It must not change while one is open.
+type Shared struct {
+	Logger *slog.Logger
+	// Dir returns the directory of a volume, for reading.
+	Dir        func(volume string) store.View
+	Now        func() clock.Reading
+	ReadCache  *readcache.Cache
+	WriteCache *writecache.Pool
+	Compaction *compaction.Pool
+	// These count what is written to logs and, but for compaction, to data files.
+	Log, Data fileset.Counters
+}
+
+// NewShared returns caches of those sizes, and a pool of compactors that keep to spaceRatio.
+func NewShared(s store.Store, dir func(volume string) store.View, readBytes, writeBytes int64, spaceRatio float64, logger *slog.Logger) *Shared {
+	writeCache := writecache.NewPool(writeBytes)
+	compactors := compaction.NewPool(s, spaceRatio, writeCache.UsedBytes)
+	writeCache.FitFiles(compactors.FileBytes)
+	return &Shared{Logger: logger, Dir: dir, Now: clock.Now, ReadCache: readcache.New(readBytes), WriteCache: writeCache, Compaction: compactors}
+}
+
+// Traffic counts the requests of clients. Each volume has its own, so that requests to
+// different volumes touch no common memory.
+type Traffic struct {
+	WrittenBytes, ReadBytes atomic.Int64
+	// These count blocks.
+	WriteCacheHits, ReadCacheHits, ReadCacheMisses atomic.Int64
+	ReadAheadBlocks, DamagedReads                  atomic.Int64
+}

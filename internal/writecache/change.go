@@ -1,0 +1,245 @@
+package writecache
+
+import (
+	"errors"
+	"time"
+
+	"github.com/varve-storage/varve/dirindex"
+	"github.com/varve-storage/varve/internal/blocks"
+)
+
+// maxFrozen is how many generations may wait for the store before writers do.
+const maxFrozen = 2
+
+// maxAttempts bounds how often a change starts again because the volume was resized.
+const maxAttempts = 100
+
+// edge is a block that a change covers only in part, so that the rest of its
+// content has to be known.
+type edge struct {
+	block   uint64
+	fetched []byte            // content read from the store, if that was needed
+	from    dirindex.Location // where it was read
+}
+
+// Mode is a set of things that a change may do.
+type Mode int
+
+// The modes.
+const (
+	Wait    Mode = 1 << iota // wait for the store, rather than fail with ErrWouldWait
+	PastEnd                  // pass the end of the volume
+	Sparse                   // trim the blocks that it leaves all zeros, unless they are holes already
+)
+
+// errResized makes a change start again.
+var errResized = errors.New("the size keeps changing")
+
+// Change atomically writes p, or trims if p is nil, over a range that is not empty.
+// A write must be small enough for the pool to hold it.
+func (c *Cache) Change(p []byte, off, length int64, how Mode) error {
+	for attempt := 1; ; attempt++ {
+		size := c.size.Load()
+		if how&PastEnd == 0 && length > size-off {
+			return blocks.CheckRange(off, length, size)
+		}
+		err := c.changeOnce(p, off, length, size, how)
+		if err == nil || !errors.Is(err, errResized) || attempt == maxAttempts {
+			return err
+		}
+	}
+}
+
+func (c *Cache) changeOnce(p []byte, off, length, size int64, how Mode) error {
+	wait := how&Wait != 0
+	first, end := blocks.Of(off, length)
+	whole := blocks.Range{First: first, End: end}
+	edges := make([]edge, 0, 2)
+	if off%blocks.Size != 0 {
+		edges = append(edges, edge{block: first})
+		whole.First++
+	}
+	if (off+length)%blocks.Size != 0 && off+length != size && whole.First < end {
+		edges = append(edges, edge{block: end - 1})
+		whole.End--
+	}
+	slots := len(edges)
+	if p != nil {
+		slots = int(end - first)
+	}
+
+	var reserved []*slab
+	defer func() { c.pool.give(reserved) }()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	// Each step that has to wait drops the lock, and all is checked again.
+	for ready := false; !ready; {
+		if c.closed {
+			return ErrClosed
+		}
+		if c.size.Load() != size {
+			return errResized
+		}
+		var err error
+		if ready, err = c.fetchEdges(edges, wait); ready {
+			ready, err = c.makeRoom(slots, &reserved, wait)
+		}
+		if err != nil {
+			return err
+		}
+	}
+
+	g := c.active
+	wasEmpty := g.empty()
+	c.changes++
+	c.commits.blocks += slots
+	for _, e := range edges {
+		c.changeEdge(e, p, off, length, p == nil || how&Sparse != 0)
+	}
+	if whole.First < whole.End {
+		c.backing.Overwritten(whole)
+	}
+	switch {
+	case whole.First == whole.End:
+	case p == nil && how&Sparse != 0:
+		c.unmap(whole)
+	case p == nil:
+		g.trim(whole)
+	case how&Sparse != 0:
+		c.writeSparse(whole, p[blocks.Bytes(whole.First)-off:])
+	default:
+		for block := whole.First; block < whole.End; block++ {
+			g.write(block, p[blocks.Bytes(block)-off:])
+		}
+	}
+	if g.empty() { // nothing changed, so no drain would give the memory back
+		c.pool.give(g.slabs)
+		g.slabs = nil
+	} else if wasEmpty {
+		g.since = time.Now()
+		c.pool.markDirty(c)
+	}
+	return nil
+}
+
+// changeEdge merges a change with the rest of a block. If unmapZeros is set, it unmaps
+// a block that is then all zeros. The caller holds mu.
+func (c *Cache) changeEdge(e edge, p []byte, off, length int64, unmapZeros bool) {
+	old, changed := c.lookup(e.block)
+	if !changed {
+		old = e.fetched
+	}
+	if old == nil && p == nil {
+		return
+	}
+	page := c.active.writable(e.block)
+	clear(page[copy(page, old):])
+	start := blocks.Bytes(e.block)
+	part := page[max(off-start, 0):min(off+length-start, blocks.Size)]
+	if p == nil {
+		clear(part)
+	} else {
+		copy(part, p[max(start-off, 0):])
+	}
+	if unmapZeros && blocks.IsZero(page) {
+		c.active.trim(blocks.Range{First: e.block, End: e.block + 1})
+	}
+}
+
+// writeSparse writes whole blocks from p, which starts at the first of them, and unmaps
+// those that are zeros. The caller holds mu.
+func (c *Cache) writeSparse(r blocks.Range, p []byte) {
+	zeros := r.First // where the run of zeros before this block starts
+	for block := r.First; block < r.End; block++ {
+		content := p[:min(blocks.Size, len(p))]
+		if p = p[len(content):]; blocks.IsZero(content) {
+			continue
+		}
+		c.unmap(blocks.Range{First: zeros, End: block})
+		zeros = block + 1
+		c.active.write(block, content)
+	}
+	c.unmap(blocks.Range{First: zeros, End: r.End})
+}
+
+// unmap trims a short range, unless it is a hole already: zeros that are written to
+// empty space leave no record at all. The caller holds mu.
+func (c *Cache) unmap(r blocks.Range) {
+	for block := r.First; block < r.End; block++ {
+		page, changed := c.lookup(block)
+		allocated := page != nil
+		if !changed {
+			_, allocated = c.backing.Locate(block)
+		}
+		if allocated {
+			c.active.trim(r)
+			return
+		}
+	}
+}
+
+// fetchEdges reports whether the edges' content is at hand. If not, it drops mu
+// and fetches one.
+func (c *Cache) fetchEdges(edges []edge, wait bool) (bool, error) {
+	for i := range edges {
+		e := &edges[i]
+		if _, changed := c.lookup(e.block); changed {
+			continue
+		}
+		if at, stored := c.backing.Locate(e.block); !stored {
+			e.fetched = nil
+			continue
+		} else if e.fetched != nil && e.from == at {
+			continue
+		}
+		var err error
+		c.mu.Unlock()
+		e.fetched = make([]byte, blocks.Size)
+		e.from, err = c.backing.ReadBlock(e.block, e.fetched, wait)
+		c.mu.Lock()
+		return false, err
+	}
+	return true, nil
+}
+
+// makeRoom reports whether the active generation can take a change that needs
+// that many slots. If not, it drops mu and waits for one thing that is lacking.
+func (c *Cache) makeRoom(slots int, reserved *[]*slab, wait bool) (ready bool, err error) {
+	g := c.active
+	full := !g.empty() && (len(g.blocks)+slots > c.pool.GenerationBlocks || max(len(g.trims), len(g.unloggedTrims)) >= maxTrims)
+	if c.drain.err != nil || (full && len(c.frozen) >= maxFrozen) || (slots > g.freeSlots() && c.crowdsOthers()) {
+		if !wait {
+			return false, ErrWouldWait
+		}
+		return false, c.awaitDrain(c.frozen[0].seq)
+	}
+	if full || c.drainsEarly() {
+		c.freeze()
+		g = c.active
+	}
+	if slots <= g.freeSlots() {
+		return true, nil
+	}
+	lacking := slabsFor(slots - g.freeSlots())
+	if len(*reserved) > 0 {
+		g.slabs, *reserved = append(g.slabs, (*reserved)[:lacking]...), (*reserved)[lacking:]
+		return true, nil
+	}
+	if g.slabs, ready = c.pool.tryTake(g.slabs, lacking); ready {
+		return true, nil
+	}
+	if !wait {
+		return false, ErrWouldWait
+	}
+	// Reserve enough for any generation, so as never to wait twice.
+	c.mu.Unlock()
+	*reserved, err = c.pool.take(slabsFor(slots))
+	c.mu.Lock()
+	return false, err
+}
+
+// crowdsOthers reports whether the volume is to wait for its own drain, and leave the last
+// of the cache to those that write less. The caller holds mu.
+func (c *Cache) crowdsOthers() bool {
+	return len(c.frozen) > 0 && len(c.frozen[0].blocks) > c.pool.GenerationBlocks/2 && c.pool.scarce()
+}
