@@ -13,6 +13,7 @@ import (
 
 	"github.com/varve-storage/varve/client"
 	"github.com/varve-storage/varve/internal/admin"
+	"github.com/varve-storage/varve/internal/catalog"
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/quota"
 	"github.com/varve-storage/varve/internal/s3api"
@@ -44,17 +45,19 @@ func must(t *testing.T, err error) {
 func serve(t *testing.T) (*client.Client, *objstore.Catalog) {
 	node := cluster.Alone(mem.New(1), cluster.Server{ID: "self", AccessKey: "access", SecretKey: "secret"})
 	logger := slog.New(slog.DiscardHandler)
-	catalog, _, err := volume.OpenOn(node, volume.Options{})
+	volumes, _, err := volume.OpenOn(node, volume.Options{})
 	must(t, err)
-	buckets, err := objstore.OpenShared(node, nil, objstore.Options{Logger: logger})
+	shared := catalog.NewShared(node, catalog.Config{Logger: logger})
+	t.Cleanup(shared.Close)
+	buckets, err := objstore.OpenShared(shared, objstore.Options{})
 	must(t, err)
-	t.Cleanup(func() { must(t, errors.Join(buckets.Close(), catalog.Close())) })
+	t.Cleanup(func() { must(t, errors.Join(buckets.Close(), volumes.Close())) })
 	registry := users.New(node, logger)
 	s3 := httptest.NewServer(s3api.NewServer(buckets, s3api.Config{Users: registry, Logger: logger}).Handler)
 	t.Cleanup(s3.Close)
 	return connect(t, admin.NewServer(admin.Config{
-		Quota:   &quota.Keeper{User: registry.Find, Volumes: catalog.List, ObjectBytes: buckets.LiveBytesOf},
-		Catalog: catalog, Buckets: buckets, Users: registry, Cluster: node, Logger: logger,
+		Quota:   &quota.Keeper{User: registry.Find, Volumes: volumes.List, ObjectBytes: buckets.LiveBytesOf},
+		Catalog: volumes, Buckets: buckets, Users: registry, Cluster: node, Logger: logger,
 		NBDStats: func() nbd.Stats { return nbd.Stats{} }, S3Address: s3.Listener.Addr().(*net.TCPAddr),
 	}).Handler), buckets
 }

@@ -23,7 +23,7 @@ func checkAddress(key string, h hash.Hash) error {
 
 // putAddressed is Put for a content-addressed bucket. Content that is stored already
 // is hashed and not written.
-func (b *Bucket) putAddressed(ctx context.Context, r *record, body Body, metadata Metadata, condition Condition) (_ ObjectInfo, err error) {
+func (b *bucket) putAddressed(ctx context.Context, r *record, body Body, metadata Metadata, condition Condition) (_ ObjectInfo, err error) {
 	h, in := sha256.New(), &incoming{}
 	if duplicate := b.holdDuplicate(ctx, r, body.Size()); duplicate != nil {
 		defer b.releaseRecord(duplicate)
@@ -49,7 +49,7 @@ func (b *Bucket) putAddressed(ctx context.Context, r *record, body Body, metadat
 
 // holdDuplicate returns the stored version whose content r can share, or nil. It reads that
 // content through, so that putting an object again repairs it if it is damaged.
-func (b *Bucket) holdDuplicate(ctx context.Context, r *record, size int64) *record {
+func (b *bucket) holdDuplicate(ctx context.Context, r *record, size int64) *record {
 	duplicate, _, err := b.hold(ctx, r.key, Latest)
 	if err != nil {
 		return nil
@@ -62,7 +62,7 @@ func (b *Bucket) holdDuplicate(ctx context.Context, r *record, size int64) *reco
 }
 
 // checkPartsAddress hashes parts that the caller holds.
-func (b *Bucket) checkPartsAddress(ctx context.Context, key string, parts []*record) error {
+func (b *bucket) checkPartsAddress(ctx context.Context, key string, parts []*record) error {
 	h := sha256.New()
 	for _, part := range parts {
 		if err := b.copyContent(ctx, h, part); err != nil {

@@ -29,7 +29,7 @@ func onDisk(b *testing.B) (*local.Store, *Catalog, *Bucket) {
 	s, err := local.Open(b.TempDir())
 	must(b, err)
 	b.Cleanup(func() { _ = s.Close() })
-	c := open(b, s, Options{})
+	c := open(b, s, config{})
 	return s, c, create(b, c, BucketInfo{Name: "b"})
 }
 
@@ -100,7 +100,7 @@ func BenchmarkMillionObjects(b *testing.B) {
 
 		live, spans = heap()
 		start := time.Now()
-		bucket = find(b, open(b, s, Options{}), "b")
+		bucket = find(b, open(b, s, config{}), "b")
 		atMost(b, time.Since(start).Seconds(), 5, "s/open")
 		reportHeap("opened")
 		for unit, q := range map[string]Query{
@@ -178,4 +178,27 @@ func BenchmarkPut4KiBFrom32Clients(b *testing.B) {
 			return errors.Join(err, f.Sync(), f.Close())
 		})
 	})
+}
+
+func BenchmarkTenThousandClosedBuckets(b *testing.B) {
+	s, c, _ := onDisk(b)
+	fromClients(b, 16, 10_000, func(i int) error {
+		return c.CreateBucket(background, BucketInfo{Name: fmt.Sprint("b", i), Owner: "ann"})
+	})
+	must(b, c.Close())
+	c = open(b, s, config{})
+	_, err := c.List(background)
+	must(b, err)
+	for name, call := range map[string]func() error{
+		"quota":   func() error { _, err := c.LiveBytesOf(background, "ann"); return err },
+		"refresh": func() error { return c.refreshUsage(background) },
+		"list":    func() error { _, err := c.List(background); return err },
+		"stats":   func() error { c.Stats(); return nil },
+	} {
+		b.Run(name, func(b *testing.B) {
+			for b.Loop() {
+				must(b, call())
+			}
+		})
+	}
 }

@@ -13,7 +13,6 @@ import (
 	"github.com/varve-storage/varve/compaction"
 	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
-	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 )
 
@@ -22,81 +21,93 @@ const maxUnchecked = time.Second
 
 var (
 	errLost   = fmt.Errorf("%w: another server has taken it", ErrUnavailable)
-	errClosed = fmt.Errorf("%w: the server is stopping", ErrUnavailable)
+	errClosed = fmt.Errorf("%w: it has been closed", ErrUnavailable)
 )
 
-// Bucket is a bucket that this server owns. Once it has been deleted its methods fail with
-// ErrNoSuchBucket, even if the name is in use again. Once another server has taken it, or the
-// catalog is closed, they fail with ErrUnavailable.
+// Bucket is a handle on a bucket that this server owns, which it keeps open until Release.
+// Once the bucket has been deleted the methods fail with ErrNoSuchBucket, even if the name is
+// in use again. Once another server has taken it, or it is closed, they fail with ErrUnavailable.
 type Bucket struct {
+	*bucket
+	released atomic.Bool
+}
+
+// Release ends the use of the handle. A bucket that has had no handle for a minute is closed,
+// which frees its memory and its files. Forgetting to release one only keeps it open, and
+// releasing it again does nothing.
+func (b *Bucket) Release() {
+	if !b.released.Swap(true) {
+		b.entry.Release()
+	}
+}
+
+// bucket is an open bucket, which its handles share.
+type bucket struct {
+	name       string
 	catalog    *Catalog
-	dir        store.Dir
+	entry      *entry
 	set        *fileset.Set
 	compactor  *compaction.Compactor
 	logger     *slog.Logger
 	pieceBytes int64
 
-	// These two are replaced under records.writing.
-	info  atomic.Pointer[BucketInfo]
-	index atomic.Pointer[index]
+	// These are replaced under records.writing.
+	info      atomic.Pointer[BucketInfo]
+	index     atomic.Pointer[index]
+	lastCheck atomic.Pointer[Report]
 
 	live   *liveMap
 	lastID atomic.Uint64 // counts notes, blobs and batches alike
 
-	// Streams have files of their own, so that small writes do not wait behind them
-	// and so that their files tend to die whole.
-	records, streams, reduced committer
+	// Content of several pieces has files of its own, so that small writes do not wait behind
+	// it and so that those files tend to die whole.
+	records, large, reduced committer
 
-	end       atomic.Pointer[error] // why it serves no more
-	closeOnce sync.Once
+	streams atomic.Int64          // counts the contents being read and the bodies being written
+	end     atomic.Pointer[error] // why it serves no more
 
 	checkMu sync.Mutex                // is held while the store is asked who owns the bucket
 	checked atomic.Pointer[time.Time] // when it was last known to be this server's
 
-	upkeep upkeep
-
-	lastCheck atomic.Pointer[Report] // is replaced under records.writing
-	scrub     *scrub.Job
+	bytesSinceWake atomic.Int64 // committed since a commit woke the compactor
+	lastExpiry     time.Time    // when Maintain last looked for abandoned uploads
 }
 
-// newBucket takes a set that is new or recovered, and closes it if it fails.
-func (c *Catalog) newBucket(name string, dir store.Dir, set *fileset.Set, batches []fileset.Stored) (*Bucket, error) {
-	b := &Bucket{catalog: c, dir: dir, set: set, logger: c.loggerFor(name), live: newLiveMap()}
-	info, described, err := parseDescription(name, set.Meta(), set.Replicas())
-	var x *index
-	if err == nil {
-		x, err = b.live.rebuild(batches)
-	}
+// openBucket builds a bucket from its recovered files.
+func (c *Catalog) openBucket(e *entry, set *fileset.Set, batches []fileset.Stored) (resource, error) {
+	b := &bucket{name: e.Name, catalog: c, entry: e, set: set, logger: e.Logger(), live: newLiveMap()}
+	info, described, err := parseDescription(e.Name, set.Meta(), set.Replicas())
 	if err != nil {
-		set.Close()
-		return nil, err
+		return resource{}, err
+	}
+	x, err := b.live.rebuild(batches)
+	if err != nil {
+		return resource{}, err
 	}
 	b.pieceBytes = described.PieceBytes
-	b.lastCheck.Store(&Report{Time: described.Scrubbed})
+	b.lastCheck.Store(new(e.State().Summary.Check.report(described.Scrubbed)))
 	b.info.Store(&info)
 	b.index.Store(x)
 	b.lastID.Store(set.Seq())
 	b.checked.Store(&time.Time{})
-	if set.SetLiveBytes(x.liveBytes) { // after a crash; other servers' quotas go by it
-		_ = set.SetMeta(set.Meta()) // or else the next visit saves it
+	if b.countLiveBytes() { // as after a crash
+		_ = set.SetMeta(set.Meta()) // or else Maintain saves it
 	}
 	for _, to := range b.committers() {
-		to.bucket, to.appender = b, set.Appender(datafile.Data, c.pool.FileBytes, &c.counters)
+		to.bucket, to.appender = b, set.Appender(datafile.Data, c.shared.Compaction.FileBytes, &c.counters)
 	}
 	b.reduced.appender.Reduced = true
-	b.compactor = c.pool.New(set, &compactable{Bucket: b}, b.logger)
-	b.touch()
-	b.startScrub()
-	return b, nil
+	b.compactor = c.shared.Compaction.New(set, &compactable{bucket: b}, b.logger)
+	return resource{b}, nil
 }
 
-func (b *Bucket) committers() [3]*committer {
-	return [...]*committer{&b.records, &b.streams, &b.reduced}
+func (b *bucket) committers() [3]*committer {
+	return [...]*committer{&b.records, &b.large, &b.reduced}
 }
 
-func (b *Bucket) newID() uint64 { return b.lastID.Add(1) }
+func (b *bucket) newID() uint64 { return b.lastID.Add(1) }
 
-func (b *Bucket) ended() error {
+func (b *bucket) ended() error {
 	if err := b.end.Load(); err != nil {
 		return *err
 	}
@@ -104,7 +115,7 @@ func (b *Bucket) ended() error {
 }
 
 // usable returns nil if the bucket was still this server's a moment ago.
-func (b *Bucket) usable(ctx context.Context) error {
+func (b *bucket) usable(ctx context.Context) error {
 	if err := cmp.Or(b.ended(), ctx.Err()); err != nil || time.Since(*b.checked.Load()) < maxUnchecked {
 		return err
 	}
@@ -117,16 +128,16 @@ func (b *Bucket) usable(ctx context.Context) error {
 	if err := b.set.Check(); errors.Is(err, store.ErrFenced) {
 		return b.explain(err)
 	} else if err != nil {
-		return fmt.Errorf("%w: cannot tell who owns bucket %s: %w", ErrUnavailable, b.Info().Name, err)
+		return fmt.Errorf("%w: cannot tell who owns bucket %s: %w", ErrUnavailable, b.name, err)
 	}
 	b.checked.Store(&now)
 	return nil
 }
 
 // explain turns a store's error into the caller's, and ends a bucket that is fenced.
-func (b *Bucket) explain(err error) error {
+func (b *bucket) explain(err error) error {
 	if !errors.Is(err, store.ErrFenced) {
-		return explain(b.Info().Name, err)
+		return explain(b.name, err)
 	}
 	if b.end.CompareAndSwap(nil, &errLost) {
 		b.logger.Warn("another server has taken the bucket")
@@ -146,23 +157,8 @@ func explain(bucket string, err error) error {
 	return fmt.Errorf("bucket %s: %w", bucket, err)
 }
 
-// close waits for the commits under way, and lets go of the files.
-func (b *Bucket) close() (err error) {
-	b.end.CompareAndSwap(nil, &errClosed)
-	b.closeOnce.Do(func() {
-		b.scrub.Close(errors.Is(b.ended(), errClosed))
-		b.compactor.Close()
-		b.finishFiles()
-		if err = b.set.Save(); errors.Is(err, store.ErrFenced) {
-			err = nil
-		}
-		b.set.Close()
-	})
-	return explain(b.Info().Name, err)
-}
-
 // endIfEmpty makes every later call fail, unless the bucket has a version.
-func (b *Bucket) endIfEmpty() error {
+func (b *bucket) endIfEmpty() error {
 	b.records.writing.Lock()
 	defer b.records.writing.Unlock()
 	if b.index.Load().versions.Len() > 0 {

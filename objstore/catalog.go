@@ -6,51 +6,47 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/semaphore"
 
-	"github.com/varve-storage/varve/compaction"
 	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/internal/catalog"
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/fileset"
-	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 )
 
 const (
 	bucketsDir  = "buckets"
 	maxReplicas = 16
-	// maxParallelBuckets bounds the buckets that are opened, peeked at or closed at once.
-	maxParallelBuckets = 8
+)
+
+type (
+	entry      = catalog.Entry[resource, summary]
+	entryState = catalog.State[resource, summary]
 )
 
 func bucketPath(name string) string { return bucketsDir + "/" + name }
 
-// Catalog is the buckets of a store, as one server sees them.
+func validName(name string) bool { return store.CheckName(name) == nil }
+
+// Catalog is the buckets of a store, as one server sees them. It opens a bucket when that is
+// first used, and closes it when it has been idle for a minute. A closed bucket is still listed,
+// scrubbed and compacted, and its abandoned uploads still expire.
 type Catalog struct {
-	node     *cluster.Node
-	ownsNode bool
-	options  Options
-	pool     *compaction.Pool
-	scrubber *scrub.Scrubber
+	shared  *catalog.Shared
+	buckets *catalog.Catalog[resource, summary]
+	options Options
+	close   func() error
 
 	filling, queued  *semaphore.Weighted // of at most maxFillingBytes and maxQueuedBytes
 	counters         fileset.Counters
 	damaged, expired atomic.Int64
-	scrubbedBytes    atomic.Int64
 	usage            usage
-
-	alive      context.Context
-	stop       context.CancelFunc
-	background sync.WaitGroup
-
-	mu    sync.RWMutex // guards slots
-	slots map[string]*slot
+	clock            expiryClock
 }
 
 // Open opens the store in a local directory, which it creates if need be, or at
@@ -65,111 +61,100 @@ func Open(location string, opts Options) (*Catalog, error) {
 	if err != nil {
 		return nil, err
 	}
-	c, err := OpenShared(node, nil, opts)
-	if err != nil {
-		return nil, errors.Join(err, node.Close())
+	shared := catalog.NewShared(node, catalog.Config{
+		SpaceRatio: opts.SpaceRatio, ScrubInterval: opts.ScrubInterval, ScrubRate: opts.ScrubRate, Logger: opts.Logger,
+	})
+	leave := func() error {
+		shared.Close()
+		return node.Close()
 	}
-	c.ownsNode = true
+	c, err := OpenShared(shared, opts)
+	if err != nil {
+		return nil, errors.Join(err, leave())
+	}
+	c.close = sync.OnceValue(func() error { return errors.Join(c.buckets.Close(), leave()) })
 	return c, nil
 }
 
-// OpenShared is Open for Varve's own server, whose volumes share the node and the pool.
-// No other program can call it.
-func OpenShared(node *cluster.Node, pool *compaction.Pool, options Options) (*Catalog, error) {
-	options.pool = pool
-	options, err := options.withDefaults()
+// OpenShared is Open for Varve's own server, and no other program can call it. The caller
+// closes shared, which stands in for all options but UploadExpiry and BufferBytes.
+func OpenShared(shared *catalog.Shared, opts Options) (*Catalog, error) {
+	opts, err := opts.withDefaults()
 	if err != nil {
 		return nil, err
 	}
 	c := &Catalog{
-		node: node, options: options, pool: options.pool, slots: map[string]*slot{},
-		filling: semaphore.NewWeighted(options.BufferBytes), queued: semaphore.NewWeighted(min(options.BufferBytes/4, maxQueuedBytes)),
+		shared: shared, options: opts,
+		filling: semaphore.NewWeighted(opts.BufferBytes), queued: semaphore.NewWeighted(min(opts.BufferBytes/4, maxQueuedBytes)),
+		usage: usage{refreshing: make(chan struct{}, 1), buckets: map[string]bucketUsage{}, totals: map[string]int64{}},
 	}
-	c.usage.turn = make(chan struct{}, 1)
-	c.usage.latest.Store(&usageReading{})
-	if c.pool == nil {
-		c.pool = compaction.NewPool(node.Store(), options.SpaceRatio, nil)
-	}
-	if c.scrubber = c.pool.Scrubber; c.scrubber == nil {
-		c.scrubber = scrub.New(scrub.Config{Interval: options.ScrubInterval, Rate: options.ScrubRate, Tick: tickInterval, Logger: options.Logger})
-	}
-	names, err := c.names()
-	if err != nil {
-		return nil, err
-	}
-	c.alive, c.stop = context.WithCancel(context.Background())
-	inParallel(names, func(_ int, name string) {
-		if holder, err := node.Holder(bucketPath(name)); err != nil {
-			c.loggerFor(name).Error("cannot tell who owns the bucket", "error", err)
-		} else if holder.Mine {
-			_ = c.withSlot(c.alive, name, func(s *slot) error { // load has logged its error
-				_, err := c.load(name, s)
-				return err
-			})
-		}
+	c.clock.now() // which starts its trial
+	c.buckets = catalog.New(shared, catalog.Kind[resource, summary]{
+		Noun: "bucket", Directory: bucketsDir, Valid: validName, Summarize: summarize, Open: c.openBucket, Due: c.mayHaveExpired,
+		SealAfter: shared.Compaction.QuietTime,
 	})
-	c.background.Go(c.tick)
-	if c.pool.Scrubber == nil {
-		c.background.Go(func() { c.scrubber.Run(c.alive) })
+	c.close = sync.OnceValue(c.buckets.Close)
+	if err := c.buckets.Start(); err != nil {
+		return nil, err
 	}
 	return c, nil
 }
 
-func inParallel(names []string, f func(i int, name string)) {
-	var group errgroup.Group
-	group.SetLimit(maxParallelBuckets)
-	for i, name := range names {
-		group.Go(func() error {
-			f(i, name)
-			return nil
-		})
+// Close waits for the commits under way and closes all buckets, even those that have handles.
+func (c *Catalog) Close() error { return c.close() }
+
+// with calls f with a name's entry locked.
+func (c *Catalog) with(ctx context.Context, name string, f func(*entry) error) error {
+	if !validName(name) {
+		return ErrNoSuchBucket
 	}
-	_ = group.Wait()
+	err := c.buckets.With(ctx, name, f)
+	if errors.Is(err, catalog.ErrClosed) {
+		return errClosed
+	}
+	return err
 }
 
-func (c *Catalog) names() ([]string, error) {
-	names, err := c.node.Store().Dirs(bucketsDir)
-	if err != nil {
-		return nil, fmt.Errorf("list the buckets: %w", err)
+// explainOpening turns the error from opening or creating a directory into the caller's.
+func explainOpening(name string, err error) error {
+	other, elsewhere := errors.AsType[*cluster.ElsewhereError](err)
+	switch {
+	case errors.Is(err, fileset.ErrAbsent):
+		return ErrNoSuchBucket
+	case elsewhere && other.Owner.S3 == "":
+		return fmt.Errorf("%w: server %s has it, and has announced no S3 address", ErrUnavailable, other.Owner.ID)
+	case elsewhere:
+		return &ElsewhereError{other.Owner.S3}
+	case err != nil && !catalog.Lasting(err) && !errors.Is(err, store.ErrNoSpace):
+		err = fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
-	return names, nil
+	return explain(name, err)
 }
 
-func (c *Catalog) view(name string) store.View { return c.node.Store().View(bucketPath(name)) }
-
-func (c *Catalog) peek(name string) (fileset.Peeked, error) { return fileset.Peek(c.view(name)) }
-
-func (c *Catalog) loggerFor(name string) *slog.Logger { return c.options.Logger.With("bucket", name) }
-
-// loaded returns a bucket if it is open here, and nil if it is not.
-func (c *Catalog) loaded(ctx context.Context, name string) (*Bucket, error) {
-	if s := c.slot(name); s != nil {
-		if b := s.bucket.Load(); b != nil {
-			if err := b.usable(ctx); b.ended() == nil {
-				return b, err
-			}
+// Bucket returns a handle on a bucket, which the caller releases. It opens the bucket if need
+// be, and is cheap otherwise. It fails with ErrNoSuchBucket, or with an *ElsewhereError if a
+// living server has the bucket; from one that has stopped, it takes the bucket over.
+func (c *Catalog) Bucket(ctx context.Context, name string) (handle *Bucket, err error) {
+	if e, open := c.buckets.HoldOpen(name); e != nil {
+		if err = open.usable(ctx); err == nil {
+			return &Bucket{bucket: open.bucket}, nil
+		}
+		if e.Release(); open.ended() == nil {
+			return nil, err
 		}
 	}
-	return nil, nil
-}
-
-// Bucket finds a bucket, and takes it over unless a living server has it.
-func (c *Catalog) Bucket(ctx context.Context, name string) (*Bucket, error) {
-	b, err := c.loaded(ctx, name)
-	switch {
-	case b != nil:
-	case store.CheckName(name) != nil:
-		err = ErrNoSuchBucket
-	default:
-		err = c.withSlot(ctx, name, func(s *slot) (err error) {
-			b, err = c.find(name, s)
-			return err
-		})
-	}
-	if err != nil {
-		return nil, err
-	}
-	return b, nil
+	err = c.with(ctx, name, func(e *entry) error {
+		if err := e.RecentFailure(); err != nil {
+			return explainOpening(name, err)
+		}
+		open, err := e.Open()
+		if err == nil {
+			e.Hold()
+			handle = &Bucket{bucket: open.bucket}
+		}
+		return explainOpening(name, err)
+	})
+	return handle, err
 }
 
 // CreateBucket makes a bucket, which this server then owns, and sets Created itself. It fails
@@ -180,72 +165,41 @@ func (c *Catalog) CreateBucket(ctx context.Context, info BucketInfo) error {
 	} else if info.Replicas < 0 || info.Replicas > maxReplicas {
 		return fmt.Errorf("%w: %d replicas: use 1 to %d, or 0 for the store's default", fs.ErrInvalid, info.Replicas, maxReplicas)
 	}
-	if b, err := c.loaded(ctx, info.Name); err != nil {
-		return err
-	} else if b != nil {
-		return ErrBucketExists
-	}
-	return c.withSlot(ctx, info.Name, func(s *slot) error {
-		if _, err := c.peek(info.Name); err == nil || lasting(err) || s.bucket.Load() != nil {
+	return c.with(ctx, info.Name, func(e *entry) error {
+		if open, _ := e.Check(); open { // even if the store does not say who owns it
+			return ErrBucketExists
+		}
+		if _, _, err := c.buckets.Peek(info.Name); err == nil || catalog.Lasting(err) {
 			return ErrBucketExists
 		} else if !errors.Is(err, fileset.ErrAbsent) {
 			return explain(info.Name, err)
 		}
-		return c.create(info, s)
+		return c.create(e, info)
 	})
 }
 
-func (c *Catalog) create(info BucketInfo, s *slot) error {
+func (c *Catalog) create(e *entry, info BucketInfo) error {
 	info.Created = time.Now().UTC()
 	meta, err := describe(info, c.options.pieceBytes, time.Time{})
 	if err != nil {
 		return err
 	}
-	if err := c.pool.Claim(commitOverheadBytes+int64(len(meta)), false); err != nil {
+	if err := c.shared.Compaction.Claim(commitOverheadBytes+int64(len(meta)), false); err != nil {
 		return explain(info.Name, err)
 	}
-	defer c.pool.Release(commitOverheadBytes + int64(len(meta)))
-	dir, err := c.acquireEmpty(info.Name, s)
-	if _, elsewhere := errors.AsType[*ElsewhereError](err); elsewhere {
-		if _, err := c.peek(info.Name); err == nil {
+	defer c.shared.Compaction.Release(commitOverheadBytes + int64(len(meta)))
+	switch err = e.Create(meta, info.Replicas); {
+	case errors.Is(err, catalog.ErrExists):
+		return ErrBucketExists
+	case errors.Is(err, cluster.ErrElsewhere):
+		if _, _, err := c.buckets.Peek(info.Name); err == nil {
 			return ErrBucketExists
 		}
 		return fmt.Errorf("%w: another server is creating or deleting it", ErrUnavailable)
-	} else if err != nil {
-		return err
+	case err != nil:
+		e.Logger().Error("cannot create a bucket", "error", err)
 	}
-	set, err := fileset.Create(dir, meta, info.Replicas, c.loggerFor(info.Name))
-	var b *Bucket
-	if err == nil {
-		b, err = c.newBucket(info.Name, dir, set, nil)
-	}
-	if err != nil {
-		_ = c.erase(info.Name, s, dir) // the first error says more
-		return explain(info.Name, err)
-	}
-	s.failure.Store(nil)
-	s.bucket.Store(b)
-	return nil
-}
-
-// acquireEmpty takes a directory that has nothing in it.
-func (c *Catalog) acquireEmpty(name string, s *slot) (store.Dir, error) {
-	for range 2 {
-		dir, err := c.acquire(name)
-		if err != nil {
-			return nil, explain(name, err)
-		}
-		files, err := dir.List()
-		if err != nil || len(files) == 0 {
-			return dir, explain(name, err)
-		}
-		if _, err := c.load(name, s); err == nil {
-			return nil, ErrBucketExists
-		} else if !errors.Is(err, ErrNoSuchBucket) {
-			return nil, err
-		}
-	}
-	return nil, errLost
+	return explainOpening(info.Name, err)
 }
 
 // DeleteBucket removes a bucket with its unfinished uploads. It fails with ErrBucketNotEmpty if
@@ -255,73 +209,57 @@ func (c *Catalog) DeleteBucket(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
+	defer b.Release()
 	return b.Remove(ctx)
 }
 
-// Remove is DeleteBucket for this very bucket, and never for a later one of its name.
+// Remove is DeleteBucket for this very bucket, and never for a later one of its name. The
+// handle is still to be released.
 func (b *Bucket) Remove(ctx context.Context) error {
-	c, name := b.catalog, b.Info().Name
-	return c.withSlot(ctx, name, func(s *slot) error {
-		// One that has not ended is still the slot's.
+	return b.catalog.with(ctx, b.name, func(e *entry) error {
+		// A bucket that has not ended is still the one that its entry has open.
 		if err := b.ended(); err != nil {
 			return err
 		}
 		if err := b.endIfEmpty(); err != nil {
 			return err
 		}
-		_ = b.close() // the files are about to go
-		s.bucket.Store(nil)
-		return c.erase(name, s, b.dir)
+		return b.catalog.erase(e)
 	})
+}
+
+func (c *Catalog) erase(e *entry) error {
+	err := e.Erase(ErrNoSuchBucket)
+	if err == nil { // otherwise the next refresh tells whether it is gone
+		c.usage.set(e.Name, bucketUsage{})
+	}
+	return explain(e.Name, err)
 }
 
 // DeleteDamaged removes a bucket that is too damaged to open, with all that Salvage could
 // still read. It fails with ErrBucketOpens for any other, and leaves one of a newer format.
 func (c *Catalog) DeleteDamaged(ctx context.Context, name string) error {
-	if _, err := c.Bucket(ctx, name); !errors.Is(err, datafile.ErrDamaged) {
-		return cmp.Or(err, ErrBucketOpens)
-	}
-	return c.withSlot(ctx, name, func(s *slot) error {
-		if s.bucket.Load() != nil {
-			return ErrBucketOpens
-		}
+	return c.with(ctx, name, func(e *entry) error {
 		// The verdict is reached anew, under the ownership that the deletion is fenced by.
-		dir, err := c.acquire(name)
-		if err != nil {
-			return explain(name, err)
+		_, err := e.Open()
+		if !errors.Is(err, datafile.ErrDamaged) {
+			return cmp.Or(explainOpening(name, err), ErrBucketOpens)
 		}
-		b, err := c.recover(name, dir)
-		if err == nil {
-			s.failure.Store(nil)
-			s.bucket.Store(b)
-			return ErrBucketOpens
-		} else if !errors.Is(err, datafile.ErrDamaged) && !errors.Is(err, fileset.ErrAbsent) {
-			return explain(name, err)
-		}
-		c.loggerFor(name).Warn("deleting a damaged bucket", "error", err)
-		return c.erase(name, s, dir)
+		e.Logger().Warn("deleting a damaged bucket", "error", err)
+		return c.erase(e)
 	})
 }
 
-// Close waits for the commits under way and closes the buckets.
-func (c *Catalog) Close() error {
-	c.stop()
-	c.background.Wait()
-	slots := c.allSlots()
-	names, errs := make([]string, 0, len(slots)), make([]error, len(slots))
-	for name := range slots {
-		names = append(names, name)
+// Compact rewrites every file of a bucket that has garbage to speak of. Unless it is
+// nil, progress hears how many bytes of files have been dealt with.
+func (c *Catalog) Compact(ctx context.Context, name string, progress func(doneBytes, totalBytes int64)) error {
+	b, err := c.Bucket(ctx, name)
+	if err != nil {
+		return err
 	}
-	inParallel(names, func(i int, name string) {
-		s := slots[name]
-		s.turn <- struct{}{}
-		defer func() { <-s.turn }()
-		if b := s.bucket.Swap(nil); b != nil {
-			errs[i] = b.close()
-		}
-	})
-	if c.ownsNode {
-		c.ownsNode, errs = false, append(errs, c.node.Close())
+	defer b.Release()
+	if err = b.compactor.Compact(ctx, progress); err != nil && b.ended() != nil {
+		return b.ended()
 	}
-	return errors.Join(errs...)
+	return b.explain(err)
 }

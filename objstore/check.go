@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/internal/catalog"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/objectid"
-	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 )
 
@@ -82,7 +82,7 @@ func (d Damage) String() string {
 func (c *Catalog) Check(ctx context.Context, name string, progress func(doneBytes, totalBytes int64)) (Report, error) {
 	b, err := c.Bucket(ctx, name)
 	if errors.Is(err, datafile.ErrDamaged) {
-		report, _, checkErr := check(ctx, c.view(name), name, false, progress)
+		report, _, checkErr := check(ctx, c.buckets.View(name), name, false, progress)
 		if checkErr == nil && len(report.Lost) == 0 {
 			report.Lost = []string{err.Error()}
 		}
@@ -90,6 +90,7 @@ func (c *Catalog) Check(ctx context.Context, name string, progress func(doneByte
 	} else if err != nil {
 		return Report{}, err
 	}
+	defer b.Release()
 	return b.check(ctx, progress)
 }
 
@@ -104,12 +105,11 @@ func CheckStore(ctx context.Context, location, name string, options Options, pro
 }
 
 // check checks an open bucket, and acts on what is found.
-func (b *Bucket) check(ctx context.Context, progress func(doneBytes, totalBytes int64)) (Report, error) {
+func (b *bucket) check(ctx context.Context, progress func(doneBytes, totalBytes int64)) (Report, error) {
 	// A check reads only as far as the manifest vouches for.
 	b.finishFiles()
 	saveErr := b.set.Save()
-	name := b.Info().Name
-	report, todo, err := check(ctx, b.catalog.view(name), name, true, progress)
+	report, outcome, err := check(ctx, b.catalog.buckets.View(b.name), b.name, true, progress)
 	// The files of a bucket that was deleted or taken meanwhile would seem to be lost.
 	if err := cmp.Or(b.usable(ctx), err); err != nil {
 		return Report{}, err
@@ -117,50 +117,39 @@ func (b *Bucket) check(ctx context.Context, progress func(doneBytes, totalBytes 
 	if saveErr != nil && report.OK() {
 		return Report{}, fmt.Errorf("the newest changes could not be checked; the rest is sound: %w", b.explain(saveErr))
 	}
-	b.actOn(b.scrub, report, todo)
+	b.entry.Checked(b.set, b.keeping(report, outcome))
 	return report, nil
 }
 
-// repairs is what an open bucket can do about a check's findings.
-type repairs struct {
-	rewrite []fileset.Flaw
-	pass    *fileset.Pass
-}
-
-// actOn keeps the report of a check or a scrub, and does what can be done about it.
-func (b *Bucket) actOn(job *scrub.Job, report Report, todo repairs) {
-	for _, flaw := range todo.rewrite {
-		b.logger.Warn("rewriting a file whose damage costs no data", "error", flaw.Err)
-		b.set.Flag(flaw)
+// keeping returns an outcome whose Save logs the damaged objects and keeps the report.
+func (b *bucket) keeping(report Report, outcome catalog.Outcome) catalog.Outcome {
+	outcome.Save = func() {
+		for _, damage := range report.Damaged[:min(len(report.Damaged), maxLoggedDamage)] {
+			b.logger.Error("a check found a damaged object: put it again from a copy", "object", damage.String())
+		}
+		b.noteCheck(report)
 	}
-	for _, damage := range report.Damaged[:min(len(report.Damaged), maxLoggedDamage)] {
-		b.logger.Error("a check found a damaged object: put it again from a copy", "object", damage.String())
-	}
-	for _, lost := range report.Lost {
-		b.logger.Error("a check found that data is lost", "error", lost)
-	}
-	b.compactor.Wake()
-	job.Checked(todo.pass, report.OK(), func() { b.noteCheck(report) })
+	return outcome
 }
 
 // check needs no ownership. If live is set an owner is at work.
-func check(ctx context.Context, dir store.View, name string, live bool, progress func(doneBytes, totalBytes int64)) (Report, repairs, error) {
+func check(ctx context.Context, dir store.View, name string, live bool, progress func(doneBytes, totalBytes int64)) (Report, catalog.Outcome, error) {
 	if progress == nil {
 		progress = func(_, _ int64) {}
 	}
 	found, err := fileset.Check(ctx, dir, live, progress)
 	if err != nil {
-		return Report{}, repairs{}, explainInspection(name, err)
+		return Report{}, catalog.Outcome{}, explainInspection(name, err)
 	}
 	return buildReport(name, found)
 }
 
 // buildReport works out which objects the damage in a bucket's files belongs to.
-func buildReport(name string, found *fileset.Findings) (Report, repairs, error) {
+func buildReport(name string, found *fileset.Findings) (Report, catalog.Outcome, error) {
 	report := Report{Time: found.Pass.Started, CheckedBytes: found.Pass.CheckedBytes}
 	in, err := inspect(name, found.Inspection)
 	if err != nil {
-		return Report{}, repairs{}, err
+		return Report{}, catalog.Outcome{}, err
 	}
 	unused := maps.Clone(found.Damaged)
 	for r := range in.records() {
@@ -189,5 +178,22 @@ func buildReport(name string, found *fileset.Findings) (Report, repairs, error) 
 		report.Flaws = append(report.Flaws, flaw.Err.Error())
 	}
 	report.Lost = in.lost()
-	return report, repairs{flaws, found.Pass}, nil
+	return report, catalog.Outcome{Pass: found.Pass, Sound: report.OK(), Lost: report.Lost, Rewrite: flaws}, nil
+}
+
+// noteCheck keeps a report. Only the time of a good one is stored, and a bad one clears
+// that, so that a restart does not make a damaged bucket seem sound.
+func (b *bucket) noteCheck(report Report) {
+	b.records.writing.Lock()
+	defer b.records.writing.Unlock()
+	if b.lastCheck.Store(&report); b.ended() != nil {
+		return
+	}
+	meta, err := b.describe(*b.info.Load())
+	if err == nil {
+		err = b.set.SetMeta(meta)
+	}
+	if err != nil {
+		b.logger.Warn("cannot store the time of a check", "error", err)
+	}
 }

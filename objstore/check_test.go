@@ -60,7 +60,7 @@ func checkDamagedImage(t *testing.T, image *mem.Store, want map[string][]byte) {
 	if must(t, err); len(result.Lost) == 0 && int(result.Objects)+len(result.Damaged) != len(want) {
 		t.Errorf("salvage gives %+v", result)
 	}
-	c := open(t, image, Options{})
+	c := open(t, image, config{})
 	b, err := c.Bucket(background, "b")
 	if err != nil {
 		wantError(t, err, datafile.ErrDamaged)
@@ -87,7 +87,7 @@ func checkDamagedImage(t *testing.T, image *mem.Store, want map[string][]byte) {
 func TestTheScrubNamesDamagedKeys(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := mem.New(1)
-		c := open(t, s, Options{ScrubInterval: time.Minute})
+		c := open(t, s, config{ScrubInterval: time.Minute})
 		put(t, create(t, c, BucketInfo{Name: "b"}), "k", noise(1, 100))
 		time.Sleep(30 * time.Second)
 		flip(t, s, noise(1, 100))
@@ -116,8 +116,8 @@ func TestAUsersBytesAreCountedAcrossServers(t *testing.T) {
 func TestABucketsScrubGoesOnAfterACloseAndAKill(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := mem.New(1)
-		options := Options{ScrubInterval: time.Second, ScrubRate: 1024, pieceBytes: tinyPieceBytes}
-		c := open(t, s, Options{pieceBytes: tinyPieceBytes})
+		options := config{ScrubInterval: time.Second, ScrubRate: 1024, pieceBytes: tinyPieceBytes}
+		c := open(t, s, config{pieceBytes: tinyPieceBytes})
 		b := create(t, c, BucketInfo{Name: "b"})
 		put(t, b, "early", noise(1, 100))
 		put(t, b, "long", noise(2, 60_000))

@@ -29,7 +29,7 @@ type job struct {
 // committer is a group commit: it writes all the jobs that are waiting as one batch, with
 // one sync, to a series of files of its own. It has a goroutine only while it has jobs.
 type committer struct {
-	bucket *Bucket
+	bucket *bucket
 
 	// writing guards appender. It is held from staging to publishing, so that the
 	// live map knows every batch of a finished file. It comes before liveMap.mu.
@@ -100,7 +100,7 @@ func (c *committer) commit(jobs []job) []error {
 
 // change commits a change to the records. Once the change is queued it waits for the
 // outcome even if ctx ends, since the change may happen all the same.
-func (b *Bucket) change(ctx context.Context, c cost, stage func(*transaction) error) error {
+func (b *bucket) change(ctx context.Context, c cost, stage func(*transaction) error) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
@@ -108,7 +108,7 @@ func (b *Bucket) change(ctx context.Context, c cost, stage func(*transaction) er
 	if err != nil {
 		return err
 	}
-	defer b.catalog.pool.Release(claimed)
+	defer b.catalog.shared.Compaction.Release(claimed)
 	var result struct {
 		sync.WaitGroup
 		err error
@@ -123,7 +123,7 @@ func (b *Bucket) change(ctx context.Context, c cost, stage func(*transaction) er
 }
 
 // finishFiles leaves no file open for writing.
-func (b *Bucket) finishFiles() {
+func (b *bucket) finishFiles() {
 	for _, c := range b.committers() {
 		c.writing.Lock()
 		c.appender.Finish()

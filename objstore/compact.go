@@ -11,7 +11,7 @@ import (
 
 // compactable is a bucket as its compactor sees it.
 type compactable struct {
-	*Bucket
+	*bucket
 	reported uint64 // the last blob that Damaged logged
 }
 
@@ -92,7 +92,6 @@ func (c *compactable) Moved(old []*fileset.File, moves []compaction.Move) {
 	for _, f := range old {
 		c.forget(f)
 	}
-	c.touch()
 }
 
 // follow points what is still live of a batch at its copy.

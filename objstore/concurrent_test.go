@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -70,7 +71,7 @@ func TestASlowStoreHoldsStreamsBack(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const streams = 8
 		s := mem.New(1)
-		b := create(t, open(t, s, Options{}), BucketInfo{Name: "b"})
+		b := create(t, open(t, s, config{}), BucketInfo{Name: "b"})
 		release := holdSyncs(s)
 		ctx, cancel := context.WithCancel(background)
 		var read atomic.Int64
@@ -107,7 +108,7 @@ func TestAnOpenObjectOutlivesItsKey(t *testing.T) {
 		got := make([]byte, 50)
 		must(t, fill(section, got))
 		must(t, c.Compact(background, "b", nil))
-		_, err := find(t, open(t, s.Crash(), Options{}), "b").Stat(background, "k", Latest)
+		_, err := find(t, open(t, s.Crash(), config{}), "b").Stat(background, "k", Latest)
 		wantError(t, err, ErrNoSuchKey)
 		rest, err := io.ReadAll(section)
 		if must(t, errors.Join(err, content.Close(), content.Close())); !bytes.Equal(append(got, rest...), data) {
@@ -137,59 +138,96 @@ func TestADeleteDuringCompactionIsFinal(t *testing.T) {
 	for range 3 {
 		must(t, c.Compact(background, "b", nil))
 		audit(t, b)
-		_, err := find(t, open(t, s.Crash(), Options{}), "b").Stat(background, "doomed", Latest)
+		_, err := find(t, open(t, s.Crash(), config{}), "b").Stat(background, "doomed", Latest)
 		wantError(t, err, ErrNoSuchKey)
 	}
 }
 
 func TestReadsRaceWritesAndCompaction(t *testing.T) {
+	eachSeed(t, func(t *testing.T, seed uint64, _ *rand.Rand) { testRaces(t, seed, tiny, func(*rand.Rand) {}) })
+}
+
+// The clients wake at the very instants of the ticks, so they race with the closing.
+func TestReadsRaceWritesAndIdleClosing(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64, _ *rand.Rand) {
-		s, c, b := fresh(t)
-		var writers, others errgroup.Group
-		var stop atomic.Bool
-		untilStopped := func(f func() error) {
-			others.Go(func() (err error) {
-				for err == nil && !stop.Load() {
-					err = f()
-				}
-				return err
-			})
+		synctest.Test(t, func(t *testing.T) {
+			pause := func(rng *rand.Rand) { time.Sleep(time.Duration(rng.IntN(8)) * time.Second) }
+			if openings := testRaces(t, seed, hasty, pause); openings < 10 {
+				t.Fatalf("the bucket was opened only %d times", openings)
+			}
+		})
+	})
+}
+
+// testRaces has each client take a handle for each call, and pause after it.
+func testRaces(t *testing.T, seed uint64, with config, pause func(*rand.Rand)) (openings int) {
+	s := mem.New(1)
+	c := open(t, s, with)
+	must(t, c.CreateBucket(background, BucketInfo{Name: "b"}))
+	var writers, others errgroup.Group
+	var stop atomic.Bool
+	var opened sync.Map
+	use := func(rng *rand.Rand, f func(*Bucket) error) error {
+		defer pause(rng)
+		b, err := c.Bucket(background, "b")
+		if err != nil {
+			return err
 		}
-		untilStopped(func() error { return c.Compact(background, "b", nil) })
-		untilStopped(func() error {
-			page, err := b.List(background, Query{Limit: 10})
-			for _, e := range page.Items {
-				o, data, err := get(b, e.Key, Latest)
-				if !errors.Is(err, ErrNoSuchKey) && (err != nil || md5.Sum(data) != o.ETag.MD5) {
-					return fmt.Errorf("key %s is wrong: %w", e.Key, err)
-				}
+		defer b.Release()
+		opened.Store(b.bucket, nil)
+		return f(b)
+	}
+	untilStopped := func(stream uint64, f func(*Bucket) error) {
+		others.Go(func() (err error) {
+			for rng := rand.New(rand.NewPCG(seed, stream)); err == nil && !stop.Load(); {
+				err = use(rng, f)
 			}
 			return err
 		})
-		for i := range uint64(4) {
-			rng := rand.New(rand.NewPCG(seed, i))
-			writers.Go(func() (err error) {
-				for n := 0; n < 150 && err == nil; n++ {
-					switch key := fmt.Sprint(rng.IntN(8)); rng.IntN(5) {
-					case 0:
-						_, err = b.Delete(background, []Deletion{{Key: key}})
-					case 1:
-						if err = b.Amend(background, key, Latest, func(*Object) error { return nil }); errors.Is(err, ErrNoSuchKey) {
-							err = nil
-						}
-					default:
-						_, err = b.Put(background, key, bodyOf(noise(rng.Uint64(), 1<<rng.IntN(14))), Attributes{}, nil)
-					}
-				}
-				return err
-			})
+	}
+	untilStopped(4, func(*Bucket) error { return c.Compact(background, "b", nil) })
+	untilStopped(5, func(b *Bucket) error {
+		page, err := b.List(background, Query{Limit: 10})
+		for _, e := range page.Items {
+			o, data, err := get(b, e.Key, Latest)
+			if !errors.Is(err, ErrNoSuchKey) && (err != nil || md5.Sum(data) != o.ETag.MD5) {
+				return fmt.Errorf("key %s is wrong: %w", e.Key, err)
+			}
 		}
-		err := writers.Wait()
-		stop.Store(true)
-		must(t, errors.Join(err, others.Wait()))
-		audit(t, b)
-		recovered(t, crash{image: s.Crash()}, []state{stateOf(t, b)})
+		return err
 	})
+	for i := range uint64(4) {
+		rng := rand.New(rand.NewPCG(seed, i))
+		write := func(b *Bucket) (err error) {
+			switch key := fmt.Sprint(rng.IntN(8)); rng.IntN(5) {
+			case 0:
+				_, err = b.Delete(background, []Deletion{{Key: key}})
+			case 1:
+				if err = b.Amend(background, key, Latest, func(*Object) error { return nil }); errors.Is(err, ErrNoSuchKey) {
+					err = nil
+				}
+			default:
+				_, err = b.Put(background, key, bodyOf(noise(rng.Uint64(), 1<<rng.IntN(14))), Attributes{}, nil)
+			}
+			return err
+		}
+		writers.Go(func() (err error) {
+			for n := 0; n < 150 && err == nil; n++ {
+				err = use(rng, write)
+			}
+			return err
+		})
+	}
+	err := writers.Wait()
+	stop.Store(true)
+	must(t, errors.Join(err, others.Wait()))
+	b := find(t, c, "b")
+	audit(t, b)
+	recovered(t, crash{image: s.Crash()}, []state{stateOf(t, b)})
+	for range opened.Range {
+		openings++
+	}
+	return openings
 }
 
 func TestConcurrentAmendsAreAllKept(t *testing.T) {

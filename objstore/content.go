@@ -19,7 +19,7 @@ const maxWindowBytes = 1 << 20
 // content is the data of a record. It holds the record, or else pins a range of it.
 type content struct {
 	ctx           context.Context
-	bucket        *Bucket
+	bucket        *bucket
 	record        *record
 	begun, closed atomic.Bool
 
@@ -42,19 +42,21 @@ func (c *content) Section(offset, length int64) io.Reader {
 }
 
 func (c *content) Close() error {
-	c.closed.Store(true)
+	if !c.closed.Swap(true) {
+		defer c.bucket.streams.Add(-1)
+	}
 	l := c.bucket.live
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if c.unpinUpTo(math.MaxUint64); c.holding && l.dropRecord(c.record) {
-		c.bucket.touch()
+	if c.unpinUpTo(math.MaxUint64); c.holding {
+		l.dropRecord(c.record)
 	}
 	c.holding = false
 	return nil
 }
 
 // copyContent writes out all the data of a record that the caller holds.
-func (b *Bucket) copyContent(ctx context.Context, to io.Writer, r *record) error {
+func (b *bucket) copyContent(ctx context.Context, to io.Writer, r *record) error {
 	_, err := io.Copy(to, (&content{ctx: ctx, bucket: b, record: r}).Section(0, r.size))
 	return err
 }

@@ -10,7 +10,7 @@ import (
 func TestACopyOverAllEarlierOnes(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64, rng *rand.Rand) {
 		s := mem.New(seed)
-		c := open(t, s, tiny(s))
+		c := open(t, s, tiny)
 		m := newModel(t, rng, create(t, c, BucketInfo{Name: "b"}))
 		backup := s.Kill()
 		for night := range 6 {
@@ -23,7 +23,7 @@ func TestACopyOverAllEarlierOnes(t *testing.T) {
 			if night%2 == 0 {
 				tried = backup.Kill()
 			}
-			other := open(t, tried.Shared(), Options{})
+			other := open(t, tried.Shared(), config{})
 			m.checkDamaged(find(t, other, "b"))
 			if report, err := other.Check(background, "b", nil); err != nil || !report.OK() {
 				t.Fatalf("night %d: %+v and %v", night, report, err)

@@ -38,7 +38,7 @@ func removing(records int) cost { return cost{frees, int64(records) * tombstoneB
 // claim finds room for a change, and waits if compaction is behind. The caller gives
 // the result to Pool.Release once the change is written or has failed. It must hold
 // no committer's lock.
-func (b *Bucket) claim(c cost) (claimed int64, err error) {
+func (b *bucket) claim(c cost) (claimed int64, err error) {
 	n := c.bytes + commitOverheadBytes
 	switch err := b.compactor.Claim(n, c.effect != adds); {
 	case err != nil && c.effect == frees:

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 
 	"github.com/varve-storage/varve/internal/store/mem"
 )
@@ -63,8 +64,12 @@ func (r *recorder) acknowledged(s *mem.Store) {
 // recovered opens a crashed store, and checks that its bucket is in one of the states.
 func recovered(t *testing.T, at crash, states []state) (*Catalog, *Bucket, state) {
 	t.Helper()
-	c := open(t, at.image, tiny(at.image))
+	c := open(t, at.image, tiny)
+	status, err := c.Status(background, "b")
 	b := find(t, c, "b")
+	if x := b.index.Load(); err != nil || status.Objects != x.objects || status.Uploads != int64(x.uploads.Len()) || status.LiveBytes != x.liveBytes {
+		t.Fatalf("a crash before %v left the status %+v (%v) for %+v", at.before, status, err, x)
+	}
 	got := stateOf(t, b)
 	if !slices.ContainsFunc(states, func(s state) bool { return slices.Equal(s, got) }) {
 		t.Fatalf("after %d steps, a crash before %v left\n%s\nwant\n%s", at.done, at.before, strings.Join(got, "\n"), strings.Join(states[0], "\n"))
@@ -74,70 +79,78 @@ func recovered(t *testing.T, at crash, states []state) (*Catalog, *Bucket, state
 
 func TestPowerLossAtEveryStoreOperation(t *testing.T) {
 	t.Parallel()
-	t.Run("healthy store", func(t *testing.T) { testPowerLoss(t, false) })
-	t.Run("failing store", func(t *testing.T) { testPowerLoss(t, true) })
+	for name, failing := range map[string]bool{"healthy store": false, "failing store": true} {
+		t.Run(name, func(t *testing.T) {
+			someSeeds(t, (*seedCount+1)/2, func(t *testing.T, seed uint64, rng *rand.Rand) { testPowerLoss(t, seed, rng, failing, tiny, 50) })
+		})
+		t.Run(name+", closed after every step", func(t *testing.T) {
+			fewSeeds(t, func(t *testing.T, seed uint64, rng *rand.Rand) {
+				synctest.Test(t, func(t *testing.T) { testPowerLoss(t, seed, rng, failing, hasty, 25) })
+			})
+		})
+	}
 }
 
-func testPowerLoss(t *testing.T, failing bool) {
-	someSeeds(t, (*seedCount+1)/2, func(t *testing.T, seed uint64, rng *rand.Rand) {
-		s := mem.New(seed)
-		c := open(t, s, tiny(s))
-		m := newModel(t, rng, create(t, c, BucketInfo{Name: "b"}))
-		var faults *rand.Rand
-		if failing {
-			faults = rand.New(rand.NewPCG(seed, 1))
+func testPowerLoss(t *testing.T, seed uint64, rng *rand.Rand, failing bool, with config, steps int) {
+	s := mem.New(seed)
+	c := open(t, s, with)
+	m := newModel(t, rng, create(t, c, BucketInfo{Name: "b"}))
+	var faults *rand.Rand
+	if failing {
+		faults = rand.New(rand.NewPCG(seed, 1))
+	}
+	states, r := []state{m.state()}, watch(s, faults)
+	for i := range steps {
+		if m.step(); i%20 == 19 {
+			m.compact()
 		}
-		states, r := []state{m.state()}, watch(s, faults)
-		for i := range 50 {
-			if m.step(); i%20 == 19 {
-				m.compact()
-			}
-			states = append(states, m.state())
-			r.acknowledged(s)
+		states = append(states, m.state())
+		if r.acknowledged(s); with == hasty {
+			m.reopen()
 		}
-		m.checkState()
-		if err := c.Close(); !errors.Is(err, errInjected) {
-			must(t, err)
-		}
+	}
+	m.checkState()
+	if err := c.Close(); !errors.Is(err, errInjected) {
+		must(t, err)
+	}
 
-		t.Log(len(r.crashes), "crashes")
-		for i, at := range r.crashes {
-			allowed := states[at.done:min(at.done+2, len(states))]
-			if at.idle {
-				allowed = allowed[:1]
-			}
-			again := &recorder{}
-			if i%64 == 9 { // some recoveries lose power themselves
-				again = watch(at.image, nil)
-			}
-			c, b, got := recovered(t, at, allowed)
-			if i%4 == 1 { // what was recovered stays, whatever is done next
-				put(t, b, "next", []byte("x"))
-				must(t, c.Compact(background, "b", nil))
-				audit(t, b)
-				at.image.SetHook(nil)
-				with := stateOf(t, b)
-				if without := slices.DeleteFunc(slices.Clone(with), func(s string) bool { return strings.Contains(s, "Key:next") }); !slices.Equal(without, got) {
-					t.Fatalf("a put and a compaction after a crash before %v changed other objects", at.before)
-				}
-				allowed = append(slices.Clone(allowed), with)
-				after, _, _ := recovered(t, crash{image: at.image.Crash()}, []state{with})
-				must(t, after.Close())
-			}
-			must(t, c.Close())
-			for _, at := range again.crashes {
-				c, _, _ := recovered(t, at, allowed)
-				must(t, c.Close())
-			}
-			r.crashes[i].image = nil
+	t.Log(len(r.crashes), "crashes")
+	for i, at := range r.crashes {
+		allowed := states[at.done:min(at.done+2, len(states))]
+		if at.idle {
+			allowed = allowed[:1]
 		}
-	})
+		again := &recorder{}
+		if i%64 == 9 { // some recoveries lose power themselves
+			again = watch(at.image, nil)
+		}
+		c, b, got := recovered(t, at, allowed)
+		if i%4 == 1 { // what was recovered stays, whatever is done next
+			put(t, b, "next", []byte("x"))
+			must(t, c.Compact(background, "b", nil))
+			audit(t, b)
+			at.image.SetHook(nil)
+			next := stateOf(t, b)
+			if without := slices.DeleteFunc(slices.Clone(next), func(s string) bool { return strings.Contains(s, "Key:next") }); !slices.Equal(without, got) {
+				t.Fatalf("a put and a compaction after a crash before %v changed other objects", at.before)
+			}
+			allowed = append(slices.Clone(allowed), next)
+			after, _, _ := recovered(t, crash{image: at.image.Crash()}, []state{next})
+			must(t, after.Close())
+		}
+		must(t, c.Close())
+		for _, at := range again.crashes {
+			c, _, _ := recovered(t, at, allowed)
+			must(t, c.Close())
+		}
+		r.crashes[i].image = nil
+	}
 }
 
 func TestCreateAndDeleteAreAtomic(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64, _ *rand.Rand) {
 		s := mem.New(seed)
-		c := open(t, s, tiny(s))
+		c := open(t, s, tiny)
 		r := watch(s, nil)
 		b := create(t, c, BucketInfo{Name: "b", Owner: "ann"})
 		s.SetHook(nil)
@@ -150,7 +163,7 @@ func TestCreateAndDeleteAreAtomic(t *testing.T) {
 			t.Fatalf("DeleteBucket left %v", s.Files())
 		}
 		for _, at := range append(r.crashes, deleting.crashes...) {
-			after := open(t, at.image, tiny(at.image))
+			after := open(t, at.image, tiny)
 			b, err := after.Bucket(background, "b")
 			if errors.Is(err, ErrNoSuchBucket) {
 				if files := at.image.Files(); len(files) > 0 {
@@ -184,6 +197,6 @@ func TestDeletingAFailedPutIsFinal(t *testing.T) {
 	wantError(t, err, errInjected)
 	s.SetHook(nil)
 	remove(t, b, "k")
-	_, err = find(t, open(t, s.Kill(), Options{}), "b").Stat(background, "k", Latest)
+	_, err = find(t, open(t, s.Kill(), config{}), "b").Stat(background, "k", Latest)
 	wantError(t, err, ErrNoSuchKey)
 }

@@ -36,7 +36,7 @@ func flip(t *testing.T, s *mem.Store, stored []byte) {
 func TestDamageIsAnErrorThatNamesTheKey(t *testing.T) {
 	s := mem.New(1)
 	var log bytes.Buffer
-	options := Options{Logger: slog.New(slog.NewTextHandler(&log, nil)), pieceBytes: tinyPieceBytes}
+	options := config{Logger: slog.New(slog.NewTextHandler(&log, nil)), pieceBytes: tinyPieceBytes}
 	c := open(t, s, options)
 	b := create(t, c, BucketInfo{Name: "b"})
 	large, small := noise(1, 4*tinyPieceBytes), noise(2, 100)
@@ -84,7 +84,7 @@ func TestDamageIsAnErrorThatNamesTheKey(t *testing.T) {
 func TestRandomDamageNeverGivesWrongData(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64, rng *rand.Rand) {
 		s := mem.New(seed)
-		c := open(t, s, tiny(s))
+		c := open(t, s, tiny)
 		m := newModel(t, rng, create(t, c, BucketInfo{Name: "b"}))
 		for range 80 {
 			m.step()
@@ -103,7 +103,7 @@ func TestRandomDamageNeverGivesWrongData(t *testing.T) {
 					return p
 				}
 			})
-			c := open(t, image, Options{})
+			c := open(t, image, config{})
 			if b, err := c.Bucket(background, "b"); err != nil {
 				wantError(t, err, datafile.ErrDamaged)
 			} else {
@@ -146,9 +146,9 @@ func TestABrokenBucketStopsNoOther(t *testing.T) {
 			s.Damage(path, func([]byte) []byte { return nil })
 		}
 	}
-	c = open(t, s, Options{})
+	c = open(t, s, config{})
 	expect(t, find(t, c, "b"), "k", []byte("data"))
-	all, err := c.Statuses(background)
+	all, err := c.List(background)
 	if must(t, err); len(all) != 3 || all[0].Objects != 1 || all[0].LiveBytes != 4 || all[1].Owner != "ann" || c.Stats().BrokenBuckets != 2 {
 		t.Fatalf("got %+v and %+v", all, c.Stats())
 	}
@@ -176,7 +176,7 @@ func TestAFailedCommitIsTriedInNewFiles(t *testing.T) {
 		wantError(t, err, want)
 		data := map[bool]string{true: "new", false: "old"}[err == nil]
 		expect(t, b, "k", []byte(data))
-		expect(t, find(t, open(t, s.Kill(), Options{}), "b"), "k", []byte(data))
+		expect(t, find(t, open(t, s.Kill(), config{}), "b"), "k", []byte(data))
 	}
 }
 
@@ -193,7 +193,7 @@ func TestAMissingPieceIsDamage(t *testing.T) {
 			return p
 		})
 	}
-	_, got, err := get(find(t, open(t, s.Crash(), Options{}), "b"), "k", Latest)
+	_, got, err := get(find(t, open(t, s.Crash(), config{}), "b"), "k", Latest)
 	if wantError(t, err, datafile.ErrDamaged); !bytes.HasPrefix(data, got) {
 		t.Fatal("wrong bytes came before the error")
 	}

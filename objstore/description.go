@@ -27,7 +27,7 @@ type description struct {
 	Scrubbed time.Time `json:"scrubbed,omitzero"`
 }
 
-func (b *Bucket) describe(info BucketInfo) (json.RawMessage, error) {
+func (b *bucket) describe(info BucketInfo) (json.RawMessage, error) {
 	var scrubbed time.Time
 	if last := b.lastCheck.Load(); last.OK() {
 		scrubbed = last.Time
@@ -89,10 +89,10 @@ func (b *Bucket) Configure(ctx context.Context, change func(*BucketInfo) error) 
 		return err
 	}
 	if growth := int64(len(meta) - len(b.set.Meta())); growth > 0 {
-		if err := b.catalog.pool.Claim(growth, true); err != nil {
+		if err := b.catalog.shared.Compaction.Claim(growth, true); err != nil {
 			return b.explain(err)
 		}
-		defer b.catalog.pool.Release(growth)
+		defer b.catalog.shared.Compaction.Release(growth)
 	}
 	for range commitTries {
 		if err = b.set.SetMeta(meta); err == nil {

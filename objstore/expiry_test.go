@@ -10,12 +10,13 @@ import (
 	"github.com/varve-storage/varve/internal/store/mem"
 )
 
-// useClock has a bucket that has just been opened go by a machine's clock.
+// useClock has a catalog that has just been opened go by a machine's clock.
 func useClock(b *Bucket, m *clocktest.Machine) {
-	c := &b.upkeep.clock
+	c := &b.catalog.clock
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.read, c.last.Boot = m.Now, ""
+	c.observe()
 }
 
 func TestStepsOfTheClockExpireNoUploadEarlyAndKeepNoneForEver(t *testing.T) {
@@ -26,7 +27,7 @@ func TestStepsOfTheClockExpireNoUploadEarlyAndKeepNoneForEver(t *testing.T) {
 			t.Run(fmt.Sprint(ahead), func(t *testing.T) {
 				synctest.Test(t, func(t *testing.T) {
 					s := mem.New(1)
-					options := tiny(s)
+					options := tiny
 					options.UploadExpiry = expiry
 					b := create(t, open(t, s, options), BucketInfo{Name: "b"})
 					machine := clocktest.Boot(0)

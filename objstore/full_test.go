@@ -22,7 +22,7 @@ func onFullStore(t *testing.T, objectBytes int, prepare func(*Bucket), run func(
 	synctest.Test(t, func(t *testing.T) {
 		s := mem.New(1)
 		s.SetCapacity(fullStoreBytes)
-		b := create(t, open(t, s, Options{}), BucketInfo{Name: "b"})
+		b := create(t, open(t, s, config{}), BucketInfo{Name: "b"})
 		if prepare != nil {
 			prepare(b)
 		}

@@ -11,9 +11,12 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"strings"
+	"sync"
 	"testing"
+	"testing/synctest"
+	"time"
 
-	"github.com/varve-storage/varve/compaction"
+	"github.com/varve-storage/varve/internal/catalog"
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/store/mem"
@@ -65,22 +68,53 @@ func must(t testing.TB, err error) {
 	wantError(t, err, nil)
 }
 
-// tiny makes pieces and files so small that a few writes go through every state.
-func tiny(s store.Store) Options {
-	pool := compaction.NewPool(s, compaction.DefaultRatio, nil)
-	pool.FileBytes = tinyFileBytes
-	return Options{pool: pool, pieceBytes: tinyPieceBytes}
+// config is the options of a catalog, with those that only a server or a test can set.
+type config struct {
+	Logger                                *slog.Logger
+	UploadExpiry, ScrubInterval, IdleTime time.Duration
+	ScrubRate, pieceBytes, fileBytes      int64
 }
 
-func open(t testing.TB, s store.Store, options Options) *Catalog {
+var (
+	// tiny makes pieces and files so small that a few writes go through every state.
+	tiny = config{pieceBytes: tinyPieceBytes, fileBytes: tinyFileBytes}
+	// hasty also closes a bucket in the first tick in which it has no handle.
+	hasty = config{pieceBytes: tinyPieceBytes, fileBytes: tinyFileBytes, IdleTime: time.Nanosecond}
+)
+
+func open(t testing.TB, s store.Store, with config) *Catalog {
 	t.Helper()
-	options.Logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
-	c, err := OpenShared(cluster.Alone(s, cluster.Server{ID: "a"}), options.pool, options)
+	return openOn(t, cluster.Alone(s, cluster.Server{ID: "a"}), with)
+}
+
+func openOn(t testing.TB, node *cluster.Node, with config) *Catalog {
+	t.Helper()
+	shared := catalog.NewShared(node, catalog.Config{
+		ScrubInterval: with.ScrubInterval, ScrubRate: with.ScrubRate, IdleTime: with.IdleTime, Logger: cmp.Or(with.Logger, slog.New(slog.DiscardHandler)),
+	})
+	shared.Compaction.FileBytes = cmp.Or(with.fileBytes, shared.Compaction.FileBytes)
+	c, err := OpenShared(shared, Options{UploadExpiry: with.UploadExpiry, pieceBytes: with.pieceBytes})
 	must(t, err)
+	c.close = sync.OnceValue(func() error {
+		defer shared.Close()
+		return c.buckets.Close()
+	})
 	t.Cleanup(func() { _ = c.Close() })
 	return c
 }
 
+// awaitClosed lets the fake clock run until no bucket is open.
+func awaitClosed(t *testing.T, c *Catalog) {
+	t.Helper()
+	for start := time.Now(); c.Stats().OpenBuckets > 0; synctest.Wait() {
+		if time.Since(start) > 10*time.Minute {
+			t.Fatal("an idle bucket stays open")
+		}
+		time.Sleep(c.shared.Tick)
+	}
+}
+
+// find returns a handle that keeps the bucket open, unless the test releases it.
 func find(t testing.TB, c *Catalog, name string) *Bucket {
 	t.Helper()
 	b, err := c.Bucket(background, name)
@@ -98,7 +132,7 @@ func create(t testing.TB, c *Catalog, info BucketInfo) *Bucket {
 func fresh(t testing.TB) (*mem.Store, *Catalog, *Bucket) {
 	t.Helper()
 	s := mem.New(1)
-	c := open(t, s, tiny(s))
+	c := open(t, s, tiny)
 	return s, c, create(t, c, BucketInfo{Name: "b"})
 }
 

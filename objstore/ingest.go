@@ -29,7 +29,7 @@ type incoming struct {
 }
 
 // ingest reads body through from, which is body or a wrapper of it.
-func (b *Bucket) ingest(ctx context.Context, body Body, from io.Reader, reduced bool) (*incoming, error) {
+func (b *bucket) ingest(ctx context.Context, body Body, from io.Reader, reduced bool) (*incoming, error) {
 	size := body.Size()
 	if size < 0 || size > b.pieceBytes<<pieceIndexBits {
 		return nil, fmt.Errorf("%w: a body of %d bytes is outside the limit of %d", fs.ErrInvalid, size, b.pieceBytes<<pieceIndexBits)
@@ -38,7 +38,7 @@ func (b *Bucket) ingest(ctx context.Context, body Body, from io.Reader, reduced 
 	if !b.catalog.filling.TryAcquire(min(size, b.pieceBytes)) {
 		return nil, errOverloaded
 	}
-	if size > 0 {
+	if b.streams.Add(1); size > 0 {
 		in.segment = segment{b.newID(), size}
 	}
 	var err error
@@ -47,7 +47,7 @@ func (b *Bucket) ingest(ctx context.Context, body Body, from io.Reader, reduced 
 	case reduced:
 		err = b.reduced.stream(ctx, in.segment, from)
 	case size > b.pieceBytes:
-		err = b.streams.stream(ctx, in.segment, from)
+		err = b.large.stream(ctx, in.segment, from)
 	default:
 		in.packed, err = readPiece(from, size)
 	}
@@ -100,7 +100,7 @@ func (c *committer) stream(ctx context.Context, s segment, from io.Reader) (err 
 		}
 		if err != nil {
 			piece.release()
-			b.catalog.pool.Release(claimed)
+			b.catalog.shared.Compaction.Release(claimed)
 			break
 		}
 		c.submit(job{
@@ -111,7 +111,7 @@ func (c *committer) stream(ctx context.Context, s segment, from io.Reader) (err 
 			done: func(err error) {
 				piece.release()
 				b.catalog.queued.Release(n)
-				b.catalog.pool.Release(claimed)
+				b.catalog.shared.Compaction.Release(claimed)
 				results <- err
 			},
 		})
@@ -147,7 +147,8 @@ func (in *incoming) pack(tx *transaction) {
 }
 
 // release makes the content garbage, unless a committed record refers to it.
-func (b *Bucket) release(in *incoming) {
+func (b *bucket) release(in *incoming) {
+	defer b.streams.Add(-1)
 	in.packed.release()
 	if b.catalog.filling.Release(min(in.size, b.pieceBytes)); in.blob != 0 {
 		b.releaseBlob(in.blob)

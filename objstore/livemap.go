@@ -121,24 +121,22 @@ func (l *liveMap) drop(id uint64) bool {
 	return n == 0
 }
 
-func (l *liveMap) dropRecord(r *record) (last bool) {
-	if last = l.drop(r.id); last {
+func (l *liveMap) dropRecord(r *record) {
+	if l.drop(r.id) {
 		for _, s := range r.segments() {
 			l.dropBlob(s.blob)
 		}
 	}
-	return last
 }
 
-func (l *liveMap) dropBlob(blob uint64) (last bool) {
+func (l *liveMap) dropBlob(blob uint64) {
 	if !l.drop(blob) {
-		return false
+		return
 	}
 	for _, p := range l.pins[blob] {
 		p.orphaned = true
 	}
 	l.dropPieces(blob, pieceAddress(blob, 0), pieceAddress(blob+1, 0))
-	return true
 }
 
 // dropPieces ends those of a dead blob, from one address up to another, that no pin keeps.
@@ -158,19 +156,15 @@ func (l *liveMap) dropPieces(blob, from, to uint64) {
 }
 
 // releaseRecord gives up a reader's reference.
-func (b *Bucket) releaseRecord(r *record) {
+func (b *bucket) releaseRecord(r *record) {
 	b.live.mu.Lock()
 	defer b.live.mu.Unlock()
-	if b.live.dropRecord(r) {
-		b.touch()
-	}
+	b.live.dropRecord(r)
 }
 
 // releaseBlob gives up a writer's reference.
-func (b *Bucket) releaseBlob(blob uint64) {
+func (b *bucket) releaseBlob(blob uint64) {
 	b.live.mu.Lock()
 	defer b.live.mu.Unlock()
-	if b.live.dropBlob(blob) {
-		b.touch()
-	}
+	b.live.dropBlob(blob)
 }

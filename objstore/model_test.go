@@ -13,6 +13,7 @@ import (
 	"strings"
 	"testing"
 	"testing/iotest"
+	"testing/synctest"
 	"time"
 
 	"github.com/varve-storage/varve/internal/store"
@@ -300,6 +301,22 @@ func (m *model) complete(u *modelUpload) {
 	}
 }
 
+// reopen lets go of the bucket until it has been closed for idleness. It needs the fake clock.
+func (m *model) reopen() {
+	c := m.bucket.catalog
+	m.bucket.Release()
+	awaitClosed(m.t, c)
+	status, err := c.Status(background, "b")
+	m.call(nil, func() (err error) {
+		m.bucket, err = c.Bucket(background, "b")
+		return err
+	})
+	if x := m.bucket.index.Load(); err == nil && status.Err == nil &&
+		(status.Objects != x.objects || status.Uploads != int64(x.uploads.Len()) || status.LiveBytes != x.liveBytes) {
+		m.t.Fatalf("the closed bucket had %+v, and it opens with %+v", status, x)
+	}
+}
+
 func (m *model) compact() {
 	m.call(nil, func() error { return m.bucket.compactor.Compact(background, nil) })
 }
@@ -482,12 +499,14 @@ func (m *model) empty() {
 // perhaps without closing.
 type opener func() store.Store
 
-func runModel(t *testing.T, rng *rand.Rand, next opener, steps int) {
+func runModel(t *testing.T, rng *rand.Rand, next opener, with config, steps int) {
 	s := next()
-	c := open(t, s, tiny(s))
+	c := open(t, s, with)
 	m := newModel(t, rng, create(t, c, BucketInfo{Name: "b"}))
 	for range steps {
-		m.step()
+		if m.step(); with == hasty {
+			m.reopen()
+		}
 		m.checkRange()
 		if m.checkListings(); !m.oneIn(40) {
 			continue
@@ -497,7 +516,7 @@ func runModel(t *testing.T, rng *rand.Rand, next opener, steps int) {
 		}
 		old := c
 		s = next()
-		c = open(t, s, tiny(s))
+		c = open(t, s, with)
 		_ = old.Close() // fenced, or on a store that nobody reads
 		m.bucket = find(t, c, "b")
 		m.checkState()
@@ -531,7 +550,20 @@ func TestModelInMemory(t *testing.T) {
 		runModel(t, rng, func() store.Store {
 			s = s.Crash()
 			return s
-		}, 1500)
+		}, tiny, 1500)
+	})
+}
+
+func TestModelClosedAfterEveryStep(t *testing.T) {
+	t.Parallel()
+	eachSeed(t, func(t *testing.T, seed uint64, rng *rand.Rand) {
+		synctest.Test(t, func(t *testing.T) {
+			s := mem.New(seed)
+			runModel(t, rng, func() store.Store {
+				s = s.Crash()
+				return s
+			}, hasty, 200)
+		})
 	})
 }
 
@@ -539,7 +571,7 @@ func TestModelOnLocalDisk(t *testing.T) {
 	t.Parallel()
 	fewSeeds(t, func(t *testing.T, _ uint64, rng *rand.Rand) {
 		root := t.TempDir()
-		runModel(t, rng, reopening(t, func() (store.Store, error) { return local.Open(root) }), 400)
+		runModel(t, rng, reopening(t, func() (store.Store, error) { return local.Open(root) }), tiny, 400)
 	})
 }
 
@@ -548,6 +580,6 @@ func TestModelOnHDFS(t *testing.T) {
 	hadoop := hdfstest.Shared(t)
 	fewSeeds(t, func(t *testing.T, _ uint64, rng *rand.Rand) {
 		url := hadoop.URL()
-		runModel(t, rng, reopening(t, func() (store.Store, error) { return hdfs.Open(url, hdfs.Options{}) }), 100)
+		runModel(t, rng, reopening(t, func() (store.Store, error) { return hdfs.Open(url, hdfs.Options{}) }), tiny, 100)
 	})
 }

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/compaction"
-	"github.com/varve-storage/varve/internal/scrub"
 )
 
 // DefaultUploadExpiry is how long an upload is kept after its last part.
@@ -33,7 +32,6 @@ type Options struct {
 	// clients. A quarter as much again may wait for the store.
 	BufferBytes int64
 
-	pool       *compaction.Pool
 	pieceBytes int64 // of new buckets
 }
 
@@ -41,8 +39,6 @@ func (o Options) withDefaults() (Options, error) {
 	o.Logger = cmp.Or(o.Logger, slog.Default())
 	o.SpaceRatio = cmp.Or(o.SpaceRatio, compaction.DefaultRatio)
 	o.UploadExpiry = cmp.Or(o.UploadExpiry, DefaultUploadExpiry)
-	o.ScrubInterval = cmp.Or(o.ScrubInterval, scrub.DefaultInterval)
-	o.ScrubRate = cmp.Or(o.ScrubRate, scrub.DefaultRate)
 	o.BufferBytes = min(cmp.Or(o.BufferBytes, maxFillingBytes), maxFillingBytes)
 	o.pieceBytes = cmp.Or(o.pieceBytes, defaultPieceBytes)
 	if inRange := o.SpaceRatio >= compaction.MinRatio && o.SpaceRatio <= compaction.MaxRatio; !inRange {

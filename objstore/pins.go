@@ -29,9 +29,8 @@ func (c *content) pinRange(offset, length int64) {
 		}
 		offset -= s.size
 	}
-	if c.holding = false; l.dropRecord(c.record) {
-		b.touch()
-	}
+	c.holding = false
+	l.dropRecord(c.record)
 }
 
 // unpinUpTo lets go of the pieces that come before one in the content, or of all if that
@@ -48,7 +47,6 @@ func (c *content) unpinUpTo(address uint64) {
 		}
 		if p.orphaned {
 			l.dropPieces(p.blob, from, p.from)
-			c.bucket.touch()
 		}
 		if reached {
 			return

@@ -33,7 +33,7 @@ func (b *Bucket) Put(ctx context.Context, key string, body Body, attributes Attr
 		return ObjectInfo{}, err
 	}
 	r := newRecord(kindVersion, key, attributes.Owner, flagIf(attributes.ReducedRedundancy, flagReduced))
-	if b.Info().ContentAddressed {
+	if b.info.Load().ContentAddressed {
 		return b.putAddressed(ctx, r, body, attributes.Metadata, condition)
 	}
 	in, err := b.ingest(ctx, body, body, r.is(flagReduced))
@@ -50,11 +50,11 @@ func newRecord(k kind, key, owner string, f flags) *record {
 	return &record{kind: k, key: strings.Clone(key), owner: unique.Make(owner), flags: f}
 }
 
-func (b *Bucket) checkNew(ctx context.Context, key, owner string) error {
+func (b *bucket) checkNew(ctx context.Context, key, owner string) error {
 	switch err := b.usable(ctx); {
 	case err != nil:
 		return err
-	case b.Info().ContentAddressed && !isAddress(key):
+	case b.info.Load().ContentAddressed && !isAddress(key):
 		return ErrContentAddress
 	}
 	return checkNames(key, owner)
@@ -76,7 +76,7 @@ func (c Checksum) check() error {
 	return nil
 }
 
-func (b *Bucket) commitVersion(ctx context.Context, r *record, in *incoming, metadata Metadata, condition Condition) (ObjectInfo, error) {
+func (b *bucket) commitVersion(ctx context.Context, r *record, in *incoming, metadata Metadata, condition Condition) (ObjectInfo, error) {
 	encoded, err := details{Metadata: metadata, checksum: in.checksum}.encode()
 	if err != nil {
 		return ObjectInfo{}, err
@@ -111,7 +111,7 @@ func (b *Bucket) Amend(ctx context.Context, key string, version VersionID, chang
 
 // tryAmend reads a version without holding up other changes, and commits if it is then
 // still the same.
-func (b *Bucket) tryAmend(ctx context.Context, key string, version VersionID, change func(*Object) error) (done bool, err error) {
+func (b *bucket) tryAmend(ctx context.Context, key string, version VersionID, change func(*Object) error) (done bool, err error) {
 	old, object, err := b.hold(ctx, key, version)
 	if err != nil {
 		return false, err

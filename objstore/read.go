@@ -27,7 +27,8 @@ func (b *Bucket) Stat(ctx context.Context, key string, version VersionID) (Objec
 }
 
 // Open is Stat with that same version's content, which the caller closes. The content of a
-// delete marker is nil. The context covers the reads too.
+// delete marker is nil. The context covers the reads too. The content keeps the bucket open,
+// so it may be read after Release.
 func (b *Bucket) Open(ctx context.Context, key string, version VersionID) (Object, Content, error) {
 	r, object, err := b.hold(ctx, key, version)
 	if err != nil {
@@ -37,11 +38,12 @@ func (b *Bucket) Open(ctx context.Context, key string, version VersionID) (Objec
 		b.releaseRecord(r)
 		return object, nil, nil
 	}
-	return object, &content{ctx: ctx, bucket: b, record: r, holding: true}, nil
+	b.streams.Add(1)
+	return object, &content{ctx: ctx, bucket: b.bucket, record: r, holding: true}, nil
 }
 
 // hold finds a version, whose content then stays until releaseRecord.
-func (b *Bucket) hold(ctx context.Context, key string, version VersionID) (*record, Object, error) {
+func (b *bucket) hold(ctx context.Context, key string, version VersionID) (*record, Object, error) {
 	var latest bool
 	r, t, err := b.holdFound(ctx, func(x *index) (r *record, err error) {
 		if r, latest = x.find(key, version); r != nil {
@@ -59,7 +61,7 @@ func (b *Bucket) hold(ctx context.Context, key string, version VersionID) (*reco
 
 // holdFound holds the record that find returns, and reads its details. Holding does
 // not keep those, so if they move it starts again.
-func (b *Bucket) holdFound(ctx context.Context, find func(*index) (*record, error)) (*record, details, error) {
+func (b *bucket) holdFound(ctx context.Context, find func(*index) (*record, error)) (*record, details, error) {
 	for range maxRereads {
 		if err := b.usable(ctx); err != nil {
 			return nil, details{}, err
@@ -85,7 +87,7 @@ func (b *Bucket) holdFound(ctx context.Context, find func(*index) (*record, erro
 	return nil, details{}, errMoved
 }
 
-func (b *Bucket) readDetails(r *record, place extent) (details, error) {
+func (b *bucket) readDetails(r *record, place extent) (details, error) {
 	if place.length == 0 {
 		return details{}, nil
 	}
@@ -100,7 +102,7 @@ func (b *Bucket) readDetails(r *record, place extent) (details, error) {
 }
 
 // failedRead names the key in an error, and logs it, unless the read can be made again.
-func (b *Bucket) failedRead(r *record, err error) error {
+func (b *bucket) failedRead(r *record, err error) error {
 	switch {
 	case err == nil || errors.Is(err, errMoved):
 		return err
@@ -113,10 +115,10 @@ func (b *Bucket) failedRead(r *record, err error) error {
 		}
 		b.logger.Error("cannot read an object", "key", r.key, "error", err)
 	}
-	return fmt.Errorf("bucket %s, key %q: %w", b.Info().Name, r.key, err)
+	return fmt.Errorf("bucket %s, key %q: %w", b.name, r.key, err)
 }
 
-func (b *Bucket) logDamage(r *record, what string) {
+func (b *bucket) logDamage(r *record, what string) {
 	b.catalog.damaged.Add(1)
 	b.logger.Error("an object is damaged: put it again from a copy", "key", r.key, "error", what)
 }

@@ -9,7 +9,9 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/varve-storage/varve/internal/catalog"
 	"github.com/varve-storage/varve/internal/cluster"
+	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/store/hdfs"
 	"github.com/varve-storage/varve/internal/store/hdfs/hdfstest"
@@ -20,8 +22,7 @@ func join(t *testing.T, s store.Store, id string) *Catalog {
 	t.Helper()
 	node, err := cluster.Join(s, cluster.Server{ID: id, S3: id + ":9000"}, cluster.DefaultLease, slog.New(slog.DiscardHandler))
 	must(t, err)
-	c, err := OpenShared(node, tiny(s).pool, tiny(s))
-	must(t, err)
+	c := openOn(t, node, tiny)
 	t.Cleanup(func() { _, _ = c.Close(), node.Close() })
 	return c
 }
@@ -48,15 +49,15 @@ func TestAnyServerListsAndRedirects(t *testing.T) {
 			_, err := two.Bucket(background, name)
 			wantError(t, err, ErrNoSuchBucket)
 		}
-		all, err := two.Buckets(background)
+		all, err := two.List(background)
 		if dirs, _ := s.Dirs(bucketsDir); err != nil || len(all) != 2 || all[0].Owner != "ann" || len(dirs) != 2 || two.Stats().Buckets != 1 {
 			t.Fatalf("got %+v (%v) from the directories %v, with %+v", all, err, dirs, two.Stats())
 		}
 
 		must(t, two.DeleteBucket(background, "c"))
 		create(t, one, BucketInfo{Name: "c"})
-		must(t, errors.Join(one.Close(), one.node.Close()))
-		time.Sleep(elsewhereTime)
+		must(t, errors.Join(one.Close(), one.shared.Node.Close()))
+		time.Sleep(catalog.ElsewhereTime)
 		expect(t, find(t, two, "b"), "k", []byte("data"))
 	})
 }
@@ -106,9 +107,9 @@ func testFenced(t *testing.T, shared func() store.Store) {
 		"configure": func(b *Bucket) error { return b.Configure(background, func(*BucketInfo) error { return nil }) },
 	} {
 		one, two := shared(), shared()
-		old := create(t, open(t, one, tiny(one)), BucketInfo{Name: name})
+		old := create(t, open(t, one, tiny), BucketInfo{Name: name})
 		put(t, old, "k", noise(2, 5000))
-		next := find(t, open(t, two, tiny(two)), name)
+		next := find(t, open(t, two, tiny), name)
 		old.checked.Store(new(time.Now()))
 		wantError(t, change(old), ErrUnavailable)
 		_, err := old.List(background, Query{Limit: 1})
@@ -154,9 +155,9 @@ func TestOtherServersLearnTheSizeOfARecoveredBucket(t *testing.T) {
 	s, _, b := fresh(t)
 	put(t, b, "k", noise(1, 5000))
 	image := s.Crash()
-	c := open(t, image, Options{})
+	c := open(t, image, config{})
 	find(t, c, "b")
-	if peeked, err := c.peek("b"); err != nil || peeked.LiveBytes != 5000 {
+	if peeked, err := fileset.Peek(image.View(bucketPath("b"))); err != nil || peeked.LiveBytes != 5000 {
 		t.Fatalf("the manifest counts %d bytes: %v", peeked.LiveBytes, err)
 	}
 }

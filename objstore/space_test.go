@@ -37,7 +37,7 @@ func startUpload(t *testing.T, b *Bucket, key string, parts ...[]byte) (UploadID
 func TestSpaceComesBackWithNoCommand(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := mem.New(1)
-		c := open(t, s, Options{})
+		c := open(t, s, config{})
 		b := create(t, c, BucketInfo{Name: "b"})
 		var keys []string
 		for i := range 200 {
@@ -65,7 +65,7 @@ func TestSpaceComesBackWithNoCommand(t *testing.T) {
 func TestOccasionalPutsLeaveFewFiles(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := mem.New(1)
-		b := create(t, open(t, s, Options{}), BucketInfo{Name: "b"})
+		b := create(t, open(t, s, config{}), BucketInfo{Name: "b"})
 		for i := range 100 {
 			_, err := b.Put(background, fmt.Sprint(i), bodyOf([]byte("x")), Attributes{ReducedRedundancy: i == 0}, nil)
 			must(t, err)
@@ -96,7 +96,7 @@ func TestAPutThatACrashCutLeaksNoSpace(t *testing.T) {
 		if must(t, to.CloseWithError(errRefused)); dataBytes(image) < 499_000 {
 			t.Fatalf("only %d bytes were stored", dataBytes(image))
 		}
-		open(t, image, tiny(image))
+		open(t, image, tiny)
 		if quiesce(); dataBytes(image)+dataBytes(s) > 0 {
 			t.Fatalf("the files %v and %v are left", image.Files(), s.Files())
 		}
@@ -129,7 +129,7 @@ func TestDeletesWorkOnAFullStore(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := mem.New(1)
 		s.SetCapacity(16 << 20)
-		b := create(t, open(t, s, Options{}), BucketInfo{Name: "b"})
+		b := create(t, open(t, s, config{}), BucketInfo{Name: "b"})
 		data := noise(1, 30_000)
 		var keys []string
 		for err := error(nil); !errors.Is(err, ErrNoSpace); {
@@ -189,12 +189,12 @@ func (w watchedWriter) Close() error {
 func TestAnIdleBucketWritesToNoFile(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := &watched{Store: mem.New(1)}
-		b := create(t, open(t, s, Options{}), BucketInfo{Name: "b"})
+		b := create(t, open(t, s, config{}), BucketInfo{Name: "b"})
 		put(t, b, "small", noise(1, 10))
 		if put(t, b, "large", noise(1, 1<<20)); s.writers.Load() != 2 {
 			t.Fatalf("%d files are being written", s.writers.Load())
 		}
-		if quiesce(); s.writers.Load() != 0 || b.records.running || b.streams.running {
+		if quiesce(); s.writers.Load() != 0 || b.records.running || b.large.running {
 			t.Fatalf("%d files are being written, or a committer has its goroutine", s.writers.Load())
 		}
 	})
@@ -203,7 +203,7 @@ func TestAnIdleBucketWritesToNoFile(t *testing.T) {
 func TestOnlyReducedDataHasFewerReplicas(t *testing.T) {
 	files := mem.New(1)
 	s := &watched{Store: files, reduced: make(chan string, 8)}
-	c := open(t, s, Options{})
+	c := open(t, s, config{})
 	b := create(t, c, BucketInfo{Name: "b", Replicas: 5})
 	_, err := b.Put(background, "k", bodyOf([]byte("cheap")), Attributes{ReducedRedundancy: true}, nil)
 	must(t, err)
@@ -219,14 +219,14 @@ func TestOnlyReducedDataHasFewerReplicas(t *testing.T) {
 		}
 		return p
 	})
-	if got := find(t, open(t, s, Options{}), "b").Info().Replicas; got != 5 {
+	if got := find(t, open(t, s, config{}), "b").Info().Replicas; got != 5 {
 		t.Fatalf("the bucket has %d replicas", got)
 	}
 }
 
 func TestContentIsStoredOnceUnderItsHash(t *testing.T) {
 	s := mem.New(1)
-	c := open(t, s, Options{})
+	c := open(t, s, config{})
 	b := create(t, c, BucketInfo{Name: "b", ContentAddressed: true})
 	data, other := noise(1, 1<<20), noise(2, 1<<20)
 	key := fmt.Sprintf("%x", sha256.Sum256(data))
@@ -260,7 +260,7 @@ func TestContentIsStoredOnceUnderItsHash(t *testing.T) {
 	// Putting it again repairs it.
 	flip(t, s, data[5000:5100])
 	put(t, b, key, data)
-	expect(t, find(t, open(t, s.Crash(), Options{}), "b"), key, data)
+	expect(t, find(t, open(t, s.Crash(), config{}), "b"), key, data)
 }
 
 func TestTheLargestUploadFitsItsRecords(t *testing.T) {

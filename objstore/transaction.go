@@ -13,7 +13,7 @@ const commitTries = 3
 
 // transaction is a batch that is being built.
 type transaction struct {
-	bucket *Bucket
+	bucket *bucket
 	// index has the changes so far. It is nil in a committer that takes only pieces.
 	index *index
 	batch datafile.Batch
@@ -22,8 +22,8 @@ type transaction struct {
 	about []*record // for each note, the record that it adds or removes
 }
 
-func (b *Bucket) begin(withRecords bool) *transaction {
-	tx := &transaction{bucket: b, batch: datafile.Batch{Time: b.upkeep.clock.now()}}
+func (b *bucket) begin(withRecords bool) *transaction {
+	tx := &transaction{bucket: b, batch: datafile.Batch{Time: b.catalog.clock.now()}}
 	if withRecords {
 		tx.index = b.index.Load().clone()
 	}
@@ -140,6 +140,23 @@ func (tx *transaction) publish(stored fileset.Stored) {
 	}
 	if tx.index != nil {
 		b.index.Store(tx.index)
-		b.set.SetLiveBytes(tx.index.liveBytes)
+		b.countLiveBytes()
+	}
+}
+
+// countLiveBytes gives the index's figure to this server's quotas, and to the next manifest for
+// those of other servers. It reports whether the manifest had another.
+func (b *bucket) countLiveBytes() (changed bool) {
+	liveBytes := b.index.Load().liveBytes
+	b.catalog.usage.set(b.name, bucketUsage{b.info.Load().Owner, liveBytes})
+	return b.set.SetLiveBytes(liveBytes)
+}
+
+// wrote tells the compactor of a commit, and wakes it early when much has been written.
+func (b *bucket) wrote(bytes int64) {
+	b.compactor.Wrote()
+	if b.bytesSinceWake.Add(bytes) >= b.catalog.shared.Compaction.FileBytes/4 {
+		b.bytesSinceWake.Store(0)
+		b.compactor.Wake()
 	}
 }

@@ -20,7 +20,7 @@ import (
 // smallBucket returns the bucket "b" as a kill and as a clean stop leave it, and its objects.
 func smallBucket(t *testing.T) (killed, closed *mem.Store, objects map[string][]byte) {
 	s := mem.New(1)
-	c := open(t, s.Shared(), Options{pieceBytes: 2048})
+	c := open(t, s.Shared(), config{pieceBytes: 2048})
 	b := create(t, c, BucketInfo{Name: "b"})
 	put(t, b, "large", noise(1, 9000)) // so that compaction has a reason
 	objects = map[string][]byte{"large": noise(2, 14000), "small": noise(3, 100)}
@@ -47,7 +47,7 @@ func askReaders(t *testing.T, s *mem.Store, objects map[string][]byte) (got verd
 	salvaged, err := salvage(t.Context(), s.View(bucketPath("b")), "b", func(SalvagedObject, io.Reader) error { return nil })
 	must(t, err)
 	got = verdicts{report.Damaged, salvaged.Damaged, len(report.Lost) > 0, len(salvaged.Lost) > 0, false, salvaged.Objects, nil}
-	c := open(t, s, Options{})
+	c := open(t, s, config{})
 	defer func() { must(t, c.Close()) }()
 	b, err := c.Bucket(background, "b")
 	if got.Opens = err == nil; !got.Opens {

@@ -32,7 +32,7 @@ func (b *Bucket) CreateUpload(ctx context.Context, upload Upload) (UploadID, err
 	return UploadID(r.order), nil
 }
 
-func (b *Bucket) findUpload(ctx context.Context, key string, id UploadID) (*index, *record, error) {
+func (b *bucket) findUpload(ctx context.Context, key string, id UploadID) (*index, *record, error) {
 	if err := b.usable(ctx); err != nil {
 		return nil, nil, err
 	}
@@ -116,7 +116,7 @@ func (x *index) chosenParts(upload *record, chosen []Part) ([]*record, error) {
 }
 
 // hashParts returns the chosen parts if their content has the upload's key as its address.
-func (b *Bucket) hashParts(ctx context.Context, upload *record, chosen []Part) ([]*record, error) {
+func (b *bucket) hashParts(ctx context.Context, upload *record, chosen []Part) ([]*record, error) {
 	b.live.mu.Lock()
 	parts, err := b.index.Load().chosenParts(upload, chosen)
 	for _, r := range parts {
@@ -141,7 +141,7 @@ func (b *Bucket) CompleteUpload(ctx context.Context, key string, id UploadID, co
 	}
 	b.releaseRecord(upload)
 	var hashed []*record
-	if b.Info().ContentAddressed {
+	if b.info.Load().ContentAddressed {
 		if hashed, err = b.hashParts(ctx, upload, completion.Parts); err != nil {
 			return ObjectInfo{}, err
 		}

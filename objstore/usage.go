@@ -2,22 +2,33 @@ package objstore
 
 import (
 	"context"
-	"sync/atomic"
+	"errors"
+	"slices"
+	"sync"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 )
 
-// usageTime is how long the sizes of the buckets that are not open here are trusted.
-const usageTime = 5 * time.Second
+const (
+	// usageTime is how long the sizes of other servers' buckets are trusted.
+	usageTime = 5 * time.Second
+	// maxParallelReads bounds the manifests that are read for them at once.
+	maxParallelReads = 8
+)
 
-// usage caches the sizes of the buckets that are not open here.
+// usage keeps a running total for each owner, so that asking for one costs the same however
+// many buckets there are. Commits keep it up to date, and a refresh adds what the manifests say.
 type usage struct {
-	turn   chan struct{} // has an element while the store is asked
-	latest atomic.Pointer[usageReading]
-}
+	refreshing chan struct{} // has an element during a refresh
 
-type usageReading struct {
-	time    time.Time
-	buckets map[string]bucketUsage
+	mu        sync.Mutex // guards the rest; no other lock is taken under it
+	refreshed time.Time
+	buckets   map[string]bucketUsage
+	totals    map[string]int64 // by owner
+	// changed is nil but during a refresh. It then has the buckets that have been set since the
+	// refresh began, for which it may have read an older figure.
+	changed map[string]bool
 }
 
 type bucketUsage struct {
@@ -25,65 +36,114 @@ type bucketUsage struct {
 	liveBytes int64
 }
 
+// set records the exact figure of one of this server's buckets. That of a deleted one is zero.
+func (u *usage) set(name string, now bucketUsage) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if u.replace(name, now); u.changed != nil {
+		u.changed[name] = true
+	}
+}
+
+// replace keeps nothing for a bucket or an owner with no bytes. The caller holds mu.
+func (u *usage) replace(name string, now bucketUsage) {
+	old := u.buckets[name]
+	if u.totals[old.owner] -= old.liveBytes; u.totals[old.owner] == 0 {
+		delete(u.totals, old.owner)
+	}
+	if delete(u.buckets, name); now.liveBytes > 0 {
+		u.buckets[name] = now
+		u.totals[now.owner] += now.liveBytes
+	}
+}
+
+func (u *usage) total(owner string) (liveBytes int64, fresh bool) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return u.totals[owner], time.Since(u.refreshed) < usageTime
+}
+
 // LiveBytesOf returns the content of all versions and unfinished uploads in one user's
-// buckets. It is exact for those that are open here. The others count as of their
-// manifests, which are read once in usageTime at most.
-func (c *Catalog) LiveBytesOf(ctx context.Context, owner string) (total int64, err error) {
-	others, err := c.usageElsewhere(ctx)
-	if err != nil {
-		return 0, err
+// buckets. It is exact for this server's, and opens only those that a crash left open. The
+// others count as of their manifests, which are read once in five seconds at most.
+func (c *Catalog) LiveBytesOf(ctx context.Context, owner string) (int64, error) {
+	if total, fresh := c.usage.total(owner); fresh {
+		return total, nil
 	}
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	for name, u := range others.buckets {
-		if u.owner == owner && c.slots[name].open() == nil {
-			total += u.liveBytes
+	select {
+	case c.usage.refreshing <- struct{}{}:
+		defer func() { <-c.usage.refreshing }()
+	case <-ctx.Done():
+		return 0, ctx.Err()
+	}
+	if _, fresh := c.usage.total(owner); !fresh {
+		if err := c.refreshUsage(ctx); err != nil {
+			return 0, err
 		}
 	}
-	for _, s := range c.slots {
-		if b := s.open(); b != nil && b.info.Load().Owner == owner {
-			total += b.index.Load().liveBytes
-		}
-	}
+	total, _ := c.usage.total(owner)
 	return total, nil
 }
 
-// open returns the bucket if it is being served. The slot may be nil.
-func (s *slot) open() *Bucket {
-	if s != nil {
-		if b := s.bucket.Load(); b != nil && b.ended() == nil {
-			return b
+func (c *Catalog) refreshUsage(ctx context.Context) error {
+	u := &c.usage
+	u.mu.Lock()
+	u.changed = map[string]bool{}
+	u.mu.Unlock()
+	read, err := c.readUsage(ctx)
+
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	defer func() { u.changed = nil }()
+	if err != nil {
+		return err
+	}
+	for name := range u.buckets {
+		if _, exists := read[name]; !exists {
+			read[name] = &bucketUsage{}
 		}
 	}
+	for name, now := range read {
+		if now != nil && !u.changed[name] {
+			u.replace(name, *now)
+		}
+	}
+	u.refreshed = time.Now()
 	return nil
 }
 
-func (c *Catalog) usageElsewhere(ctx context.Context) (*usageReading, error) {
-	if last := c.usage.latest.Load(); time.Since(last.time) < usageTime {
-		return last, nil
-	}
-	select {
-	case c.usage.turn <- struct{}{}:
-		defer func() { <-c.usage.turn }()
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
-	last := c.usage.latest.Load()
-	if time.Since(last.time) < usageTime {
-		return last, nil
-	}
-	all, err := c.Statuses(ctx)
+// readUsage returns the figure of each bucket, which is nil if its manifest cannot be read
+// just now. It asks the store only about those that the catalog has no exact figure for.
+func (c *Catalog) readUsage(ctx context.Context) (map[string]*bucketUsage, error) {
+	names, err := c.buckets.Names()
 	if err != nil {
 		return nil, err
 	}
-	next := &usageReading{time.Now(), map[string]bucketUsage{}}
-	for _, s := range all {
-		if s.Created.IsZero() { // its manifest cannot be read just now
-			next.buckets[s.Name] = last.buckets[s.Name]
-		} else if !s.Here {
-			next.buckets[s.Name] = bucketUsage{s.Owner, s.LiveBytes}
+	read := make(map[string]*bucketUsage, len(names))
+	c.buckets.Owned(func(s *entryState) bool {
+		if b := s.Resource.bucket; s.Open {
+			read[s.Name] = &bucketUsage{b.info.Load().Owner, b.index.Load().liveBytes}
+		} else if s.Summary.clean && s.Err == nil {
+			read[s.Name] = &bucketUsage{s.Summary.info.Owner, s.Summary.liveBytes}
 		}
+		return false
+	})
+	rest := slices.DeleteFunc(names, func(name string) bool { return read[name] != nil })
+	found := make([]*bucketUsage, len(rest))
+	var group errgroup.Group
+	group.SetLimit(maxParallelReads)
+	for i, name := range rest {
+		group.Go(func() error {
+			s, err := c.status(ctx, name, func(s summary) bool { return s.clean })
+			if !s.Created.IsZero() || errors.Is(err, ErrNoSuchBucket) {
+				found[i] = &bucketUsage{s.Owner, s.LiveBytes}
+			}
+			return ctx.Err()
+		})
 	}
-	c.usage.latest.Store(next)
-	return next, nil
+	err = group.Wait()
+	for i, name := range rest {
+		read[name] = found[i]
+	}
+	return read, err
 }

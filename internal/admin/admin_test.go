@@ -10,8 +10,10 @@ import (
 	"net/http/httptest"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/varve-storage/varve/client"
+	"github.com/varve-storage/varve/internal/catalog"
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/quota"
 	"github.com/varve-storage/varve/internal/s3api"
@@ -33,24 +35,27 @@ func newConfig(t *testing.T) Config {
 }
 
 func configOn(t *testing.T, node *cluster.Node) Config {
-	catalog, _, err := volume.OpenOn(node, volume.Options{})
+	volumes, _, err := volume.OpenOn(node, volume.Options{})
 	if err != nil {
 		t.Fatal(err)
 	}
 	logger := slog.New(slog.DiscardHandler)
-	buckets, err := objstore.OpenShared(node, nil, objstore.Options{Logger: logger})
+	// A bucket is closed as soon as it has no handle.
+	shared := catalog.NewShared(node, catalog.Config{Logger: logger, IdleTime: time.Nanosecond, Tick: 10 * time.Millisecond})
+	t.Cleanup(shared.Close)
+	buckets, err := objstore.OpenShared(shared, objstore.Options{})
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() {
-		if err := errors.Join(buckets.Close(), catalog.Close(), node.Close()); err != nil {
+		if err := errors.Join(buckets.Close(), volumes.Close(), node.Close()); err != nil {
 			t.Error(err)
 		}
 	})
 	registry := users.New(node, logger)
 	return Config{
-		Quota: &quota.Keeper{User: registry.Find, Volumes: catalog.List, ObjectBytes: buckets.LiveBytesOf}, S3Stats: new(s3api.Counters).Stats,
-		Catalog: catalog, Buckets: buckets, Users: registry, Cluster: node, Logger: logger,
+		Quota: &quota.Keeper{User: registry.Find, Volumes: volumes.List, ObjectBytes: buckets.LiveBytesOf}, S3Stats: new(s3api.Counters).Stats,
+		Catalog: volumes, Buckets: buckets, Users: registry, Cluster: node, Logger: logger,
 		NBDStats: func() nbd.Stats { return nbd.Stats{} }, S3Address: &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1), Port: 9},
 	}
 }
@@ -111,6 +116,32 @@ func TestRoutes(t *testing.T) {
 		{"GET /", "", 200, ""},
 	} {
 		expect(t, h, request(step.line, step.body), step.status, step.code)
+	}
+}
+
+func TestEveryRouteReleasesItsBucket(t *testing.T) {
+	config := newConfig(t)
+	h, buckets := NewServer(config).Handler, config.Buckets.(*objstore.Catalog)
+	must(t, buckets.CreateBucket(t.Context(), objstore.BucketInfo{Name: "box"}))
+	answered := 0
+	for path, handlers := range new(api).routes() {
+		for method := range handlers {
+			if !strings.HasPrefix(path, "/buckets") {
+				continue
+			}
+			line, w := method+" /api/v1"+strings.Replace(path, "{name}", "box", 1), httptest.NewRecorder()
+			if h.ServeHTTP(w, request(line, "")); w.Code == http.StatusOK {
+				answered++
+			}
+			for deadline := time.Now().Add(time.Minute); buckets.Stats().OpenBuckets > 0; time.Sleep(time.Millisecond) {
+				if time.Now().After(deadline) {
+					t.Fatalf("%s has kept the bucket open", line)
+				}
+			}
+		}
+	}
+	if answered < 5 {
+		t.Fatalf("only %d routes answered", answered)
 	}
 }
 

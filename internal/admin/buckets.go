@@ -36,7 +36,7 @@ func (a *api) describeBucket(s objstore.Status) client.Bucket {
 // buckets lists the caller's buckets, with what their servers say of them just now.
 func (a *api) buckets(r *http.Request) ([]client.Bucket, error) {
 	buckets, fresh := []client.Bucket{}, map[string]client.Bucket{}
-	statuses, err := a.Buckets.Statuses(r.Context())
+	statuses, err := a.Buckets.List(r.Context())
 	if err != nil {
 		return buckets, err
 	}
@@ -93,9 +93,21 @@ func (a *api) takeBucket(r *http.Request) (*objstore.Bucket, error) {
 	return nil, fmt.Errorf("%w, as its server has just left: try again", objstore.ErrUnavailable)
 }
 
+// unlessElsewhere is takeBucket for a caller that needs no handle, and that can deal with a
+// bucket that does not open. It fails only if the request is to go to another server.
+func (a *api) unlessElsewhere(r *http.Request) error {
+	bucket, err := a.takeBucket(r)
+	if errors.Is(err, cluster.ErrElsewhere) {
+		return err
+	} else if err == nil {
+		bucket.Release()
+	}
+	return nil
+}
+
 func (a *api) showBucket(w http.ResponseWriter, r *http.Request) error {
 	// A bucket that cannot be opened is still described, with the reason.
-	if _, err := a.takeBucket(r); errors.Is(err, cluster.ErrElsewhere) {
+	if err := a.unlessElsewhere(r); err != nil {
 		return err
 	}
 	status, err := a.bucketStatus(r)

@@ -1,12 +1,10 @@
 package admin
 
 import (
-	"errors"
 	"fmt"
 	"net/http"
 
 	"github.com/varve-storage/varve/client"
-	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/users"
 	"github.com/varve-storage/varve/objstore"
 	"github.com/varve-storage/varve/volume"
@@ -59,7 +57,7 @@ func DescribeBucketCheck(report objstore.Report) client.Check {
 // ownBucket returns nil if the request's bucket is on this server, even if it is too damaged to
 // open. Otherwise its error has the request forwarded or refused.
 func (a *api) ownBucket(r *http.Request) error {
-	if _, err := a.takeBucket(r); errors.Is(err, cluster.ErrElsewhere) {
+	if err := a.unlessElsewhere(r); err != nil {
 		return err
 	}
 	_, err := a.bucketStatus(r)

@@ -33,6 +33,7 @@ func (a *api) listObjects(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
+	defer bucket.Release()
 	found, err := bucket.List(r.Context(), objstore.Query{Prefix: query.Get("prefix"), Delimiter: query.Get("delimiter"), After: query.Get("after"), Limit: limit})
 	if err != nil {
 		return err

@@ -69,7 +69,7 @@ type Catalog interface {
 type Buckets interface {
 	Bucket(ctx context.Context, name string) (*objstore.Bucket, error)
 	Status(ctx context.Context, name string) (objstore.Status, error)
-	Statuses(ctx context.Context) ([]objstore.Status, error)
+	List(ctx context.Context) ([]objstore.Status, error)
 	Compact(ctx context.Context, name string, progress func(doneBytes, totalBytes int64)) error
 	Check(ctx context.Context, name string, progress func(doneBytes, totalBytes int64)) (objstore.Report, error)
 	DeleteDamaged(ctx context.Context, name string) error

@@ -174,14 +174,15 @@ func (s scrape) volume(info volume.Info) {
 
 // objects has no series for each bucket: users name buckets, and anyone can scrape.
 func (s scrape) objects(stats objstore.Stats) {
-	s.gauge("buckets", "Buckets that this server has open.", stats.Buckets)
+	s.gauge("buckets", "Buckets that this server serves, whether they are open or closed.", stats.Buckets)
+	s.gauge("buckets_open", "Buckets whose index is in memory.", stats.OpenBuckets)
 	s.gauge("buckets_failing", "Buckets that this server cannot open.", stats.BrokenBuckets)
 	s.gauge("buckets_check_failed", "Buckets whose last check or scrub found damaged or lost data.", stats.DamagedBuckets)
 	s.counter("object_scrubbed_bytes_total", "Bytes of buckets that the scrub has read.", stats.ScrubbedBytes)
-	s.gauge("objects", "Versions of objects in the open buckets.", stats.Objects)
+	s.gauge("objects", "Versions of objects in this server's buckets.", stats.Objects)
 	s.gauge("object_uploads", "Unfinished multipart uploads.", stats.Uploads)
 	s.gauge("object_live_bytes", "Size of the objects and parts.", stats.LiveBytes)
-	s.gauge("object_stored_bytes", "Size of the open buckets' files.", stats.StoredBytes)
+	s.gauge("object_stored_bytes", "Size of the files of this server's buckets.", stats.StoredBytes)
 	s.counter("object_written_bytes_total", "Bytes written to buckets' files.", stats.WrittenBytes)
 	s.counter("object_syncs_total", "Commits to buckets' files.", stats.Syncs)
 	s.counter("object_store_errors_total", "Commits to buckets' files that failed.", stats.FailedCommits)

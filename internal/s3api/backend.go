@@ -12,11 +12,12 @@ import (
 type Catalog[B Bucket] interface {
 	CreateBucket(ctx context.Context, info objstore.BucketInfo) error
 	Bucket(ctx context.Context, name string) (B, error)
-	Buckets(ctx context.Context) ([]objstore.BucketInfo, error)
+	List(ctx context.Context) ([]objstore.Status, error)
 }
 
 // Bucket is one bucket that this server owns, as *objstore.Bucket documents it.
 type Bucket interface {
+	Release()
 	Info() objstore.BucketInfo
 	Configure(ctx context.Context, change func(*objstore.BucketInfo) error) error
 	Remove(ctx context.Context) error

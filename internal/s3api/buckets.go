@@ -132,7 +132,7 @@ func (r *request) listBuckets() error {
 	if err != nil || limit == 0 {
 		return r.invalidParameter("max-buckets", "max-buckets must be a whole number above 0.")
 	}
-	all, err := r.catalog.Buckets(r.ctx)
+	all, err := r.catalog.List(r.ctx)
 	if err != nil {
 		return err
 	}

@@ -16,6 +16,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -25,6 +26,7 @@ import (
 	"github.com/aws/smithy-go"
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
+	"github.com/varve-storage/varve/internal/catalog"
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/store/mem"
 	"github.com/varve-storage/varve/internal/users"
@@ -85,20 +87,32 @@ func serve(t testing.TB, s setup, join func(address string) *cluster.Node) *fixt
 	address := f.server.Listener.Addr().String()
 	s.Users, s.Logger = testUsers{}, slog.New(slog.DiscardHandler)
 	node := join(address)
-	f.catalog = must(objstore.OpenShared(node, nil, objstore.Options{Logger: s.Logger}))
-	var catalog Catalog[Bucket] = anyCatalog[*objstore.Bucket]{f.catalog}
+	shared := catalog.NewShared(node, catalog.Config{Logger: s.Logger})
+	f.catalog = must(objstore.OpenShared(shared, objstore.Options{}))
+	var buckets Catalog[Bucket] = anyCatalog[*objstore.Bucket]{f.catalog}
 	if s.wrap != nil {
-		catalog = s.wrap(catalog)
+		buckets = s.wrap(buckets)
 	}
-	f.server.Config = NewServer(catalog, s.Config)
+	// Every test also proves that its requests, however they ended, released their buckets.
+	var held atomic.Int64
+	f.server.Config = NewServer(withFault(func(b Bucket, err error) (Bucket, error) {
+		if err != nil {
+			return nil, err
+		}
+		held.Add(1)
+		return countedBucket{b, &held}, nil
+	})(buckets), s.Config)
 	if s.tls {
 		f.server.StartTLS()
 	} else {
 		f.server.Start()
 	}
 	t.Cleanup(func() {
-		f.server.Close()
+		if f.server.Close(); held.Load() != 0 {
+			t.Errorf("%d handles on buckets were not released", held.Load())
+		}
 		_ = f.catalog.Close() // some tests break the store
+		shared.Close()
 		_ = node.Close()
 	})
 
@@ -273,6 +287,16 @@ func (f *fixture) awaitRequests(n int64) {
 			f.t.Fatalf("%d requests are in progress, want %d", s.inProgress.Load(), n)
 		}
 	}
+}
+
+type countedBucket struct {
+	Bucket
+	held *atomic.Int64
+}
+
+func (b countedBucket) Release() {
+	b.held.Add(-1)
+	b.Bucket.Release()
 }
 
 // faultyCatalog lets a test replace the outcome of a lookup.

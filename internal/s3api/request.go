@@ -61,6 +61,7 @@ type request struct {
 	presigned bool           // the signature is in the query
 
 	bucket Bucket
+	held   []Bucket // all that findBucket has returned, to be released
 	info   objstore.BucketInfo
 }
 

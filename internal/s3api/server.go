@@ -144,6 +144,11 @@ func (r *request) serve() error {
 		return op.serve(r)
 	}
 
+	defer func() {
+		for _, bucket := range r.held {
+			bucket.Release()
+		}
+	}()
 	r.bucket, err = r.findBucket(r.bucketName)
 	if elsewhere, ok := errors.AsType[*objstore.ElsewhereError](err); ok {
 		return r.forward(elsewhere.Address)
@@ -159,9 +164,14 @@ func (r *request) serve() error {
 	return op.serve(r)
 }
 
+// findBucket returns a bucket that stays open until the request has been served.
 func (r *request) findBucket(name string) (Bucket, error) {
 	if !isBucketName(name) {
 		return nil, objstore.ErrNoSuchBucket
 	}
-	return r.catalog.Bucket(r.ctx, name)
+	bucket, err := r.catalog.Bucket(r.ctx, name)
+	if err == nil {
+		r.held = append(r.held, bucket)
+	}
+	return bucket, err
 }

@@ -17,6 +17,7 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/varve-storage/varve/internal/admin"
+	"github.com/varve-storage/varve/internal/catalog"
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/credentials"
 	"github.com/varve-storage/varve/internal/quota"
@@ -79,7 +80,12 @@ func Run(ctx context.Context, config Config) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, s.node.Close()) }()
-	if err := s.openCatalogs(); err != nil {
+	options := s.volumeOptions()
+	shared := catalog.NewShared(s.node, catalog.Config{
+		SpaceRatio: options.SpaceRatio, ScrubInterval: options.ScrubInterval, ScrubRate: options.ScrubRate, Logger: s.Logger,
+	})
+	defer shared.Close()
+	if err := s.openCatalogs(shared); err != nil {
 		return err
 	}
 	if err = s.createVolumes(); err == nil {
@@ -92,18 +98,18 @@ func Run(ctx context.Context, config Config) (err error) {
 }
 
 // openCatalogs opens the catalogs of volumes and of buckets: both, or neither.
-func (s *server) openCatalogs() error {
+func (s *server) openCatalogs(shared *catalog.Shared) error {
 	options := s.volumeOptions()
 	options.Logger = s.Logger
-	catalog, pool, err := volume.OpenOn(s.node, options)
+	volumes, pool, err := volume.OpenOn(s.node, options)
 	if err != nil {
 		return err
 	}
-	buckets, err := objstore.OpenShared(s.node, pool, objstore.Options{Logger: s.Logger, UploadExpiry: s.UploadExpiry, BufferBytes: s.BufferBytes})
+	buckets, err := objstore.OpenShared(shared, objstore.Options{UploadExpiry: s.UploadExpiry, BufferBytes: s.BufferBytes})
 	if err != nil {
-		return errors.Join(err, catalog.Close())
+		return errors.Join(err, volumes.Close())
 	}
-	s.catalog, s.buckets, s.scrubber = catalog, buckets, pool.Scrubber
+	s.catalog, s.buckets, s.scrubber = volumes, buckets, pool.Scrubber
 	return nil
 }
 

@@ -50,11 +50,15 @@ func (c *client) bucketStep(name string) {
 		return
 	}
 	var b *objstore.Bucket
-	switch n := c.rng.IntN(100); {
-	case !c.try("find "+name, func() (err error) {
+	n := c.rng.IntN(100)
+	if !c.try("find "+name, func() (err error) {
 		b, err = c.buckets.Bucket(background, name)
 		return err
-	}):
+	}) {
+		return
+	}
+	defer b.Release()
+	switch {
 	case n < 2:
 		c.deleteBucket(b, name)
 	case n < 12:

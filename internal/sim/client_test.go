@@ -114,6 +114,7 @@ func (c *client) pin(name string) error {
 		} else if err != nil {
 			return err
 		}
+		defer b.Release()
 		return b.Configure(background, func(info *objstore.BucketInfo) error {
 			info.Tags = []objstore.Pair{{Name: c.newName()}}
 			return nil

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/varve-storage/varve/compaction"
+	"github.com/varve-storage/varve/internal/catalog"
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/store/mem"
@@ -25,7 +25,11 @@ var (
 	background = context.Background()
 )
 
-const versionedBucket = "b1"
+const (
+	versionedBucket = "b1"
+	// idleTime is so short that most pauses close what is not in use.
+	idleTime = time.Second
+)
 
 // tenant is a store that a server can be kept from taking directories of, as a rival's
 // heartbeats would. What it holds already is guarded by the fence alone.
@@ -53,6 +57,7 @@ func (t *tenant) depose() {
 
 type server struct {
 	*tenant
+	shared  *catalog.Shared
 	volumes *volume.Catalog
 	buckets *objstore.Catalog
 }
@@ -60,14 +65,15 @@ type server struct {
 func start(memory *mem.Store, scrubEvery time.Duration) (s *server, err error) {
 	s = &server{tenant: &tenant{Store: memory.Shared()}}
 	node := cluster.Alone(s.tenant, cluster.Server{ID: "sim"})
-	var pool *compaction.Pool
-	s.volumes, pool, err = volume.OpenOn(node, volume.Options{
+	s.volumes, _, err = volume.OpenOn(node, volume.Options{
 		ReadCacheBytes: 64 << 10, WriteCacheBytes: volume.MinWriteCacheBytes, ScrubInterval: scrubEvery, Logger: slog.New(slog.DiscardHandler),
 	})
 	if err != nil {
 		return nil, err
 	}
-	if s.buckets, err = objstore.OpenShared(node, pool, objstore.Options{Logger: slog.New(slog.DiscardHandler)}); err != nil {
+	s.shared = catalog.NewShared(node, catalog.Config{ScrubInterval: scrubEvery, IdleTime: idleTime, Logger: slog.New(slog.DiscardHandler)})
+	if s.buckets, err = objstore.OpenShared(s.shared, objstore.Options{}); err != nil {
+		s.shared.Close()
 		return nil, errors.Join(err, s.volumes.Close())
 	}
 	return s, nil
@@ -76,6 +82,7 @@ func start(memory *mem.Store, scrubEvery time.Duration) (s *server, err error) {
 // stop returns the error of the last commits, and apart from it any leak.
 func (s *server) stop() (commit, leak error) {
 	commit = errors.Join(s.buckets.Close(), s.volumes.Close())
+	s.shared.Close()
 	if used := s.volumes.Stats().WriteCacheBytes; used != 0 {
 		leak = fmt.Errorf("%d bytes of write cache are in use after Close", used)
 	}
@@ -128,6 +135,7 @@ func (s *server) observeBucket(name string, got state) error {
 	} else if err != nil {
 		return err
 	}
+	defer b.Release()
 	got[name] = holding("")
 	for _, key := range keys {
 		v, keyErr := observeKey(b, key)

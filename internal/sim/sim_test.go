@@ -232,6 +232,7 @@ func (c *client) takeOver() *server {
 	}
 	for _, name := range bucketNames {
 		if b, err := c.buckets.Bucket(background, name); err == nil {
+			defer b.Release()
 			requests[name] = func() error {
 				_, err := b.Delete(background, []objstore.Deletion{{Key: "absent", Version: objstore.NullVersion}})
 				return err
@@ -241,6 +242,11 @@ func (c *client) takeOver() *server {
 	c.depose()
 	next, err := start(c.memory, scrubInterval)
 	c.check(err)
+	for _, name := range bucketNames { // a server takes a bucket when it first uses it
+		if b, err := next.buckets.Bucket(background, name); err == nil {
+			b.Release()
+		}
+	}
 	c.logf("it has taken over")
 	for name, request := range requests {
 		if request() == nil {
@@ -296,6 +302,7 @@ func (s *simulation) deleteAll() {
 			if name[0] == 'v' {
 				c.deleteVolume(name)
 			} else if b, err := c.buckets.Bucket(background, name); err == nil {
+				defer b.Release()
 				c.deleteBucket(b, name)
 			}
 		})
