@@ -14,7 +14,7 @@ const (
 	// More than maxSmallFiles of under an eighth of the usual size are merged.
 	maxSmallFiles = 16
 	// A file is not rewritten for less than this share of its size.
-	leastGain = 1.0 / 64
+	minGain = 1.0 / 64
 )
 
 // candidate is a file and what rewriting it would give.
@@ -26,7 +26,7 @@ type candidate struct {
 func (c candidate) liveBytes() int64 { return c.Bytes - c.garbageBytes }
 
 func (c candidate) worthwhile() bool {
-	return c.Flawed || float64(c.garbageBytes) > leastGain*float64(c.Bytes)
+	return c.Flawed || float64(c.garbageBytes) > minGain*float64(c.Bytes)
 }
 
 // survey is a set's files at one moment.
@@ -50,7 +50,8 @@ func (s *survey) add(info fileset.Info, deadBytes int64, empty bool) {
 		f.garbageBytes = info.Bytes
 	}
 	s.files, s.newest = append(s.files, f), max(s.newest, f.Number)
-	// A frame stays with the last live block, but entitles a file to no garbage.
+	// A file's header and footer cannot be freed while a block in it is live, so they are not
+	// garbage. They do not count as live either, or the ratio would allow more garbage for them.
 	s.storedBytes, s.liveBytes = s.storedBytes+f.Bytes, s.liveBytes+max(f.liveBytes()-f.FrameBytes, 0)
 }
 
@@ -64,16 +65,16 @@ func excess(storedBytes, liveBytes int64, ratio float64) int64 {
 // exceeds returns by how much a set passes the ratio that the store can afford just now,
 // and whether that is enough to start rewriting.
 func (p *Pool) exceeds(storedBytes, liveBytes int64, quiet bool) (bytes int64, over bool) {
-	ratio, slack, short := p.ratio, min(busySlackBytes, p.FileBytes), p.short.Load()
-	if short {
+	ratio, slack, lowOnSpace := p.ratio, min(busySlackBytes, p.FileBytes), p.lowOnSpace.Load()
+	if lowOnSpace {
 		ratio = MinRatio
 	}
-	if quiet || short {
+	if quiet || lowOnSpace {
 		slack = min(slack, quietSlackBytes)
 	}
 	bytes = excess(storedBytes, liveBytes, ratio)
 	// On a full store, what the ratio allows can be more than the whole reserve.
-	return bytes, bytes > slack || (short && p.Full())
+	return bytes, bytes > slack || (lowOnSpace && p.Full())
 }
 
 func (s survey) where(wanted func(candidate) bool) []candidate {
@@ -91,15 +92,15 @@ func (s survey) rank(files []candidate) []candidate {
 	return files
 }
 
-// fill returns the leading files whose live data fits in one of fileBytes. A first
-// file that is larger goes alone. None has more than spareBytes.
-func fill(files []candidate, fileBytes, spareBytes int64) (victims []candidate) {
+// pickVictims returns the leading files whose live data fits in one of fileBytes. A first
+// file that is larger goes alone. Their live data never exceeds freeBytes.
+func pickVictims(files []candidate, fileBytes, freeBytes int64) (victims []candidate) {
 	var total int64
 	for _, c := range files {
-		if c.liveBytes() > spareBytes || (len(victims) > 0 && c.Reduced != victims[0].Reduced) {
+		if c.liveBytes() > freeBytes || (len(victims) > 0 && c.Reduced != victims[0].Reduced) {
 			continue
 		}
-		if total += c.liveBytes(); len(victims) == maxVictims || (len(victims) > 0 && total > min(fileBytes, spareBytes)) {
+		if total += c.liveBytes(); len(victims) == maxVictims || (len(victims) > 0 && total > min(fileBytes, freeBytes)) {
 			break
 		}
 		victims = append(victims, c)

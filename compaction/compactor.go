@@ -28,8 +28,8 @@ const (
 	// maxReserveWait bounds a write's wait for compaction to make room.
 	maxReserveWait = 20 * time.Second
 	failurePause   = 5 * time.Second
-	// shunTime is how long a file that cannot be read is left alone.
-	shunTime = 10 * time.Minute
+	// skipTime is how long a file that cannot be read is left alone.
+	skipTime = 10 * time.Minute
 )
 
 // Contents says what is live in a set, and follows it when it moves. A record that
@@ -39,7 +39,7 @@ type Contents interface {
 	// is set it does so whatever it costs.
 	Review(ctx context.Context, thorough bool) error
 	// Seal finishes the files that are being appended to. Every batch of a
-	// finished file must be known to the target.
+	// finished file must already be known to Dead and Live.
 	Seal()
 	// Dead returns the StoredBytes of a file's dead runs, and whether those are all.
 	Dead(*fileset.File) (bytes int64, empty bool)
@@ -66,9 +66,10 @@ type Compactor struct {
 	background sync.WaitGroup
 	lastWrite  atomic.Pointer[time.Time]
 
-	// turn has an element while the target is called, and guards shunned.
-	turn    chan struct{}
-	shunned map[*fileset.File]time.Time
+	// workLock is a lock that can be waited for with a context. It is held while contents is
+	// called, and guards skipUntil.
+	workLock  chan struct{}
+	skipUntil map[*fileset.File]time.Time
 
 	mu               sync.Mutex // guards the rest
 	running, pending bool
@@ -78,13 +79,13 @@ type Compactor struct {
 
 // New returns a compactor that does nothing until it is called.
 func (p *Pool) New(set *fileset.Set, contents Contents, logger *slog.Logger) *Compactor {
-	c := &Compactor{pool: p, set: set, contents: contents, logger: logger, turn: make(chan struct{}, 1), shunned: map[*fileset.File]time.Time{}}
+	c := &Compactor{pool: p, set: set, contents: contents, logger: logger, workLock: make(chan struct{}, 1), skipUntil: map[*fileset.File]time.Time{}}
 	c.alive, c.stop = context.WithCancel(context.Background())
 	c.lastWrite.Store(new(time.Now()))
 	return c
 }
 
-// Wrote says that a batch has been committed and is known to the target.
+// Wrote says that a batch has been committed, and that the Contents know of it.
 func (c *Compactor) Wrote() {
 	c.lastWrite.Store(new(time.Now()))
 }
@@ -115,7 +116,7 @@ func (c *Compactor) run() {
 			return err
 		})
 		if !more || err != nil {
-			c.setNarrow(false)
+			c.setThrottled(false)
 		}
 		c.mu.Lock()
 		if err != nil && c.err == nil && c.alive.Err() == nil && !errors.Is(err, store.ErrFenced) {
@@ -129,11 +130,11 @@ func (c *Compactor) run() {
 	c.running = false
 }
 
-// Exclusively calls f while no file is being replaced and the target is not called.
+// Exclusively calls f while no file is being replaced and no method of the Contents is being called.
 func (c *Compactor) Exclusively(ctx context.Context, f func() error) error {
 	select {
-	case c.turn <- struct{}{}:
-		defer func() { <-c.turn }()
+	case c.workLock <- struct{}{}:
+		defer func() { <-c.workLock }()
 	case <-ctx.Done():
 	case <-c.alive.Done():
 	}
@@ -154,18 +155,18 @@ func (c *Compactor) step() (bool, error) {
 }
 
 func (c *Compactor) work() (bool, error) {
-	maps.DeleteFunc(c.shunned, func(_ *fileset.File, until time.Time) bool { return time.Now().After(until) })
+	maps.DeleteFunc(c.skipUntil, func(_ *fileset.File, until time.Time) bool { return time.Now().After(until) })
 	s := c.survey()
-	ready := func(f candidate) bool { return !f.Open && c.shunned[f.File].IsZero() }
+	ready := func(f candidate) bool { return !f.Open && c.skipUntil[f.File].IsZero() }
 	if empty := s.where(func(f candidate) bool { return !f.Open && f.liveBytes() == 0 }); len(empty) > 0 {
 		return true, c.rewrite(c.alive, empty[:min(len(empty), maxVictims)], nil)
 	}
 
-	quiet, short := c.SinceWrite() >= c.pool.QuietTime, c.pool.short.Load()
+	quiet, lowOnSpace := c.SinceWrite() >= c.pool.QuietTime, c.pool.lowOnSpace.Load()
 	excess, over := c.pool.exceeds(s.storedBytes, s.liveBytes, quiet)
 	var files []candidate
 	if over {
-		files = s.rank(s.where(func(f candidate) bool { return f.worthwhile() && (ready(f) || (f.Open && (quiet || short))) }))
+		files = s.rank(s.where(func(f candidate) bool { return f.worthwhile() && (ready(f) || (f.Open && (quiet || lowOnSpace))) }))
 	}
 	if len(files) == 0 {
 		files = s.where(func(f candidate) bool { return ready(f) && f.Flawed })
@@ -176,7 +177,7 @@ func (c *Compactor) work() (bool, error) {
 			files = small
 		}
 	}
-	victims := fill(files, c.pool.FileBytes, c.pool.spare.Load())
+	victims := pickVictims(files, c.pool.FileBytes, c.pool.freeBytes.Load())
 	if len(victims) == 0 || (len(victims) == 1 && !victims[0].worthwhile()) {
 		return false, nil
 	}
@@ -189,18 +190,18 @@ func (c *Compactor) work() (bool, error) {
 	}
 
 	pressing := excess > limitSlackBytes
-	c.setNarrow(pressing)
+	c.setThrottled(pressing)
 	start := time.Now()
 	looked := start
-	err := c.rewriteInTurn(c.alive, victims, func(share float64) {
+	err := c.queueRewrite(c.alive, victims, func(share float64) {
 		if !pressing && time.Since(looked) > pollTime { // a slow rewrite gives writers time to pass the limit
 			pressing, looked = c.overLimit(), time.Now()
-			c.setNarrow(pressing)
+			c.setThrottled(pressing)
 		}
 		// Writers get a little less than is being reclaimed, so that the excess shrinks.
-		c.earn(int64(0.9 * share * float64(gain)))
+		c.addCredit(int64(0.9 * share * float64(gain)))
 	})
-	if !pressing && !quiet && !short { // leave clients half of the time
+	if !pressing && !quiet && !lowOnSpace { // leave clients half of the time
 		c.rest(min(time.Since(start), time.Second))
 	}
 	return true, err
@@ -218,18 +219,20 @@ func (c *Compactor) overLimit() bool {
 	return excess(s.storedBytes, s.liveBytes, c.pool.ratio) > limitSlackBytes
 }
 
-func (c *Compactor) rewriteInTurn(ctx context.Context, victims []candidate, progress func(share float64)) error {
+// queueRewrite rewrites the victims once fewer than maxRewrites are under way in the pool.
+func (c *Compactor) queueRewrite(ctx context.Context, victims []candidate, progress func(share float64)) error {
 	select {
-	case c.pool.steps <- struct{}{}:
-		defer func() { <-c.pool.steps }()
+	case c.pool.rewrites <- struct{}{}:
+		defer func() { <-c.pool.rewrites }()
 		return c.rewrite(ctx, victims, progress)
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
-func (c *Compactor) shun(f *fileset.File, err error) error {
-	c.shunned[f] = time.Now().Add(shunTime)
+// skipUnreadable keeps a file from being chosen for skipTime, and returns err.
+func (c *Compactor) skipUnreadable(f *fileset.File, err error) error {
+	c.skipUntil[f] = time.Now().Add(skipTime)
 	return err
 }
 
@@ -263,14 +266,14 @@ func (c *Compactor) makeRoom(take func() error) error {
 func (c *Compactor) stepOnce(ctx context.Context) (worked bool, err error) {
 	err = c.Exclusively(ctx, func() (err error) {
 		worked, err = c.step()
-		c.setNarrow(false)
+		c.setThrottled(false)
 		return err
 	})
 	return worked, err
 }
 
 // Compact rewrites every file that has garbage to speak of, whatever the ratio.
-// Files that are written meanwhile are left. Unless it is nil, progress hears how
+// Files that are written meanwhile are left. Unless it is nil, progress is told how
 // many bytes of files have been dealt with.
 func (c *Compactor) Compact(ctx context.Context, progress func(doneBytes, totalBytes int64)) error {
 	ctx, cancel := context.WithCancel(ctx)
@@ -297,7 +300,7 @@ func (c *Compactor) Compact(ctx context.Context, progress func(doneBytes, totalB
 					return nil
 				}
 				c.pool.Refresh()
-				victims := fill(files, c.pool.FileBytes, c.pool.spare.Load())
+				victims := pickVictims(files, c.pool.FileBytes, c.pool.freeBytes.Load())
 				if len(victims) == 0 {
 					return fmt.Errorf("%w: no room to rewrite even one file", store.ErrNoSpace)
 				}
@@ -305,7 +308,7 @@ func (c *Compactor) Compact(ctx context.Context, progress func(doneBytes, totalB
 					progress(done, done+totalBytes(files))
 				}
 				done += totalBytes(victims)
-				return c.rewriteInTurn(ctx, victims, func(float64) {})
+				return c.queueRewrite(ctx, victims, func(float64) {})
 			})
 		}
 		if err != nil {
@@ -332,7 +335,7 @@ func (c *Compactor) Close() {
 	c.stop()
 	c.mu.Unlock()
 	c.background.Wait()
-	c.turn <- struct{}{}
-	<-c.turn
-	c.setNarrow(false)
+	c.workLock <- struct{}{}
+	<-c.workLock
+	c.setThrottled(false)
 }

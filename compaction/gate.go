@@ -7,9 +7,10 @@ import (
 )
 
 const (
-	// maxCreditBytes carries writers through the syncs between two rewrites.
+	// Writers spend credit, which compaction adds as it frees space. maxCreditBytes bounds it, and
+	// is enough to keep them going during the syncs between two rewrites.
 	maxCreditBytes = 16 << 20
-	// When that runs out, writes pass on loan after loanWait each, up to maxLoanBytes.
+	// With no credit left, each write waits for loanWait and then borrows, up to maxLoanBytes in all.
 	// Many short waits serve a client better than one long one.
 	loanWait     = 10 * time.Millisecond
 	maxLoanBytes = 8 << 20
@@ -19,21 +20,21 @@ const (
 
 // gate holds writers to the pace of compaction while space is over its limit.
 type gate struct {
-	narrow atomic.Bool
-	credit atomic.Int64 // bytes that may pass while it is narrow
+	throttled atomic.Bool
+	credit    atomic.Int64 // bytes that may pass while writers are throttled
 
 	mu     sync.Mutex    // guards opened
 	opened chan struct{} // closed when waiters may pass; nil if there are none
 }
 
-func (g *gate) setNarrow(narrow bool) {
-	if g.narrow.Swap(narrow) != narrow {
+func (g *gate) setThrottled(throttled bool) {
+	if g.throttled.Swap(throttled) != throttled {
 		g.credit.Store(0)
-		g.earn(maxCreditBytes / 2)
+		g.addCredit(maxCreditBytes / 2)
 	}
 }
 
-func (g *gate) earn(bytes int64) {
+func (g *gate) addCredit(bytes int64) {
 	if credit := g.credit.Add(bytes); credit > maxCreditBytes {
 		g.credit.Add(maxCreditBytes - credit)
 	} else if credit <= 0 {
@@ -51,7 +52,7 @@ func (g *gate) earn(bytes int64) {
 func (g *gate) TryAdmit(n int64) bool { return g.pass(n, 0) }
 
 func (g *gate) pass(n, loanBytes int64) bool {
-	if !g.narrow.Load() {
+	if !g.throttled.Load() {
 		return true
 	}
 	if g.credit.Load() <= -loanBytes {

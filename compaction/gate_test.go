@@ -16,19 +16,19 @@ func TestTheGateLendsBeforeItStopsWriters(t *testing.T) {
 				t.Fatalf("%d bytes waited %v, want %v", n, time.Since(start), want)
 			}
 		}
-		g.setNarrow(true)
+		g.setThrottled(true)
 		expect(maxCreditBytes/2, 0)
 		expect(maxLoanBytes/2, loanWait)
 		expect(maxLoanBytes/2, loanWait)
 		expect(1, maxGateWait)
 
-		g.earn(maxLoanBytes) // which only repays the loan
+		g.addCredit(maxLoanBytes) // which only repays the loan
 		if g.TryAdmit(1) {
 			t.Fatal("a write passed with no credit")
 		}
-		time.AfterFunc(loanWait/2, func() { g.earn(1) })
+		time.AfterFunc(loanWait/2, func() { g.addCredit(1) })
 		expect(1, loanWait/2)
-		g.setNarrow(false)
+		g.setThrottled(false)
 		expect(2*maxCreditBytes, 0)
 	})
 }

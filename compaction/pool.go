@@ -2,8 +2,12 @@
 // alike. It chooses files, copies what the caller calls live into a new file, and
 // has the old ones removed once that is durable and the caller has moved to it.
 //
-// Batches keep their sequence numbers and are never split between files, so no
-// snapshot has to be rewritten or waited for.
+// It promises that a crash at any point loses no live record, and that a damaged record still
+// reads as damaged after it is copied. Batches keep their sequence numbers and are never split
+// between files, so no snapshot has to be rewritten or waited for.
+//
+// Programs use it through the volume and objstore packages. It works on Varve's internal
+// types, so another program cannot make a [Pool] or a [Compactor] itself.
 package compaction
 
 import (
@@ -27,19 +31,19 @@ const (
 const (
 	maxFileBytes    = 64 << 20
 	maxReserveBytes = 512 << 20
-	// maxGrantBytes is how much may be written on one look at the store's free space.
-	maxGrantBytes = 256 << 20
-	// maxSteps bounds the rewrites that run at once.
-	maxSteps = 2
+	// maxBudgetBytes is how much may be written before the store's free space is checked again.
+	maxBudgetBytes = 256 << 20
+	// maxRewrites bounds the rewrites that run at once.
+	maxRewrites = 2
 )
 
 var errFull = fmt.Errorf("%w: the rest is kept for compaction", store.ErrNoSpace)
 
-// Pool is what the compactors of one store share. It also keeps the headroom that
-// they need on a nearly full store.
+// Pool is what the compactors of one store share. It also keeps the reserve, a part of the
+// store's space that is refused to new data so that there is always room to compact.
 type Pool struct {
 	// FileBytes is the size at which data files are to be sealed. It is small
-	// enough that the headroom holds a file that has passed it by as much again.
+	// enough that the reserve holds a file of twice this size.
 	FileBytes int64
 	// QuietTime without a write makes a compactor finish what it has put off.
 	QuietTime time.Duration
@@ -53,14 +57,14 @@ type Pool struct {
 	store        store.Store
 	ratio        float64
 	pendingBytes func() int64
-	steps        chan struct{} // has an element for each rewrite under way
+	rewrites     chan struct{} // has an element for each rewrite under way
 
-	refreshMu sync.Mutex   // is held while the store is asked
-	grant     atomic.Int64 // bytes that may be written without asking
-	spare     atomic.Int64 // free bytes, the headroom included
-	short     atomic.Bool  // writers are refused, or soon will be
-	lendable  atomic.Int64 // the part of the headroom that deletions may use
-	// These only rise. Their difference is on its way to the store.
+	refreshMu     sync.Mutex   // is held while the store is asked
+	budgetBytes   atomic.Int64 // bytes that may be written without asking
+	freeBytes     atomic.Int64 // free bytes, the reserve included
+	lowOnSpace    atomic.Bool  // writers are refused, or soon will be
+	deletionBytes atomic.Int64 // the part of the reserve that deletions may use
+	// These only rise. Their difference is the bytes that have been claimed and not yet written.
 	claimed, released atomic.Int64
 }
 
@@ -69,7 +73,7 @@ type Pool struct {
 func NewPool(s store.Store, ratio float64, pendingBytes func() int64) *Pool {
 	p := &Pool{
 		FileBytes: maxFileBytes, QuietTime: 10 * time.Second,
-		store: s, ratio: ratio, pendingBytes: pendingBytes, steps: make(chan struct{}, maxSteps),
+		store: s, ratio: ratio, pendingBytes: pendingBytes, rewrites: make(chan struct{}, maxRewrites),
 	}
 	if usage, err := s.Usage(); err == nil && usage.TotalBytes > 0 {
 		p.FileBytes = min(maxFileBytes, usage.TotalBytes/32)
@@ -104,26 +108,26 @@ func (p *Pool) refresh() {
 	}
 	reserve := min(usage.TotalBytes/8, maxReserveBytes)
 	room := usage.FreeBytes - pendingBytes - (p.claimed.Load() - released) - reserve
-	p.lendable.Store(reserve / 4)
-	p.grant.Store(min(room, maxGrantBytes))
-	p.spare.Store(usage.FreeBytes)
-	p.short.Store(room < reserve)
+	p.deletionBytes.Store(reserve / 4)
+	p.budgetBytes.Store(min(room, maxBudgetBytes))
+	p.freeBytes.Store(usage.FreeBytes)
+	p.lowOnSpace.Store(room < reserve)
 }
 
 // Full reports whether there was next to no room for new data at the last look.
-func (p *Pool) Full() bool { return p.grant.Load() < 1<<20 }
+func (p *Pool) Full() bool { return p.budgetBytes.Load() < 1<<20 }
 
 // TryReserve reports whether the store is known to have room for n more bytes of
 // new data, and counts them if so.
 func (p *Pool) TryReserve(n int64) bool {
-	if p.grant.Add(-n) >= 0 {
+	if p.budgetBytes.Add(-n) >= 0 {
 		return true
 	}
-	p.grant.Add(n)
+	p.budgetBytes.Add(n)
 	return false
 }
 
-// Reserve is TryReserve after a fresh look. Its error wraps store.ErrNoSpace.
+// Reserve is like TryReserve, but asks the store again before it fails. Its error wraps store.ErrNoSpace.
 func (p *Pool) Reserve(n int64) error {
 	p.refreshMu.Lock()
 	defer p.refreshMu.Unlock()
@@ -136,25 +140,25 @@ func (p *Pool) Reserve(n int64) error {
 	return errFull
 }
 
-// Claim is Reserve for bytes that stay counted until Release, however often the store is
-// looked at meanwhile. A deletion may use a quarter of the headroom.
+// Claim is like Reserve, but the bytes stay counted until Release, however often the store is
+// asked meanwhile. A deletion may use a quarter of the reserve.
 func (p *Pool) Claim(n int64, deletion bool) error {
 	var least int64
 	if deletion {
-		least = -p.lendable.Load()
+		least = -p.deletionBytes.Load()
 	}
-	if p.claimed.Add(n); p.grant.Add(-n) >= least {
+	if p.claimed.Add(n); p.budgetBytes.Add(-n) >= least {
 		return nil
 	}
 	p.refreshMu.Lock()
 	defer p.refreshMu.Unlock()
-	if p.grant.Load() < least {
+	if p.budgetBytes.Load() < least {
 		p.refresh()
 	}
-	if p.grant.Load() >= least {
+	if p.budgetBytes.Load() >= least {
 		return nil
 	}
-	p.grant.Add(n)
+	p.budgetBytes.Add(n)
 	p.Release(n)
 	return errFull
 }

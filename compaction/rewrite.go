@@ -36,7 +36,7 @@ func (c *Compactor) rewrite(ctx context.Context, victims []candidate, progress f
 		if store.IsOutage(err) {
 			return err
 		} else if err != nil {
-			return c.shun(victim.File, err)
+			return c.skipUnreadable(victim.File, err)
 		}
 		for _, b := range batches {
 			if live := c.contents.Live(b); len(live) > 0 {
@@ -100,7 +100,7 @@ func (c *Compactor) copy(ctx context.Context, draft *fileset.Draft, moves []Move
 			return ctx.Err()
 		})
 		if errors.Is(err, datafile.ErrSource) && ctx.Err() == nil && !store.IsOutage(err) {
-			return c.shun(m.From.File, err)
+			return c.skipUnreadable(m.From.File, err)
 		} else if err != nil {
 			return err
 		}

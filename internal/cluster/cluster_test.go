@@ -104,7 +104,7 @@ func TestAServerThatHasJustRestartedIsNotTakenForDead(t *testing.T) {
 				t.Fatalf("%+v, %v", h, err)
 			}
 		}
-		if polls.Load() != int64(b.lookAgain.Burst()) {
+		if polls.Load() != int64(b.extraPolls.Burst()) {
 			t.Fatalf("%d polls", polls.Load())
 		}
 

@@ -17,15 +17,15 @@ const serversDir = "servers"
 
 func serverPath(id string) string { return serversDir + "/" + id }
 
-// heart is used by the one goroutine that beats.
-type heart struct {
+// heartbeat is the state of this server's heartbeats. Only the goroutine that writes them uses it.
+type heartbeat struct {
 	dir    store.Dir
 	broken bool // the last beat failed, so the directory's content is unknown
 	last   string
 }
 
 func (n *Node) beat() (err error) {
-	h := &n.heart
+	h := &n.heartbeat
 	defer func() { h.broken = err != nil }()
 	if h.dir == nil || h.broken {
 		return n.announce()
@@ -42,14 +42,14 @@ func (n *Node) beat() (err error) {
 	return err
 }
 
-// announce replaces what the server's directory holds, which is never empty
-// meanwhile, as that would mean that the server has left.
+// announce writes the server's document anew, and then removes the directory's older files.
+// In that order the directory is never empty, which would mean that the server has left.
 func (n *Node) announce() error {
 	dir, err := store.Seize(n.store, serverPath(n.self.ID), n.self.ID)
 	if err != nil {
 		return err
 	}
-	n.heart.dir, n.heart.last = dir, ""
+	n.heartbeat.dir, n.heartbeat.last = dir, ""
 	old, err := dir.List()
 	if err != nil {
 		return err

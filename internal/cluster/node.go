@@ -25,9 +25,9 @@ const (
 	MinLease     = time.Second
 	MaxLease     = 10 * time.Minute
 
-	beatsPerLease = 8
-	maxLooks      = 4 * beatsPerLease
-	usageWait     = 3 * time.Second
+	beatsPerLease  = 8
+	maxOwnerChecks = 4 * beatsPerLease
+	usageWait      = 3 * time.Second
 )
 
 // Server is what a server tells the others of itself.
@@ -70,11 +70,11 @@ type Node struct {
 	alive      context.Context
 	stop       context.CancelFunc
 	background sync.WaitGroup
-	heart      heart
+	heartbeat  heartbeat
 	usage      singleflight.Group
 
-	// lookAgain bounds the polls that listings, and requests from strangers, can cause.
-	lookAgain *rate.Limiter
+	// extraPolls bounds the polls that listings, and requests from strangers, can cause.
+	extraPolls *rate.Limiter
 
 	pollMu sync.Mutex // is held through a poll. It comes before mu.
 
@@ -84,7 +84,7 @@ type Node struct {
 
 // Alone returns the node of a store that keeps other servers out by itself.
 func Alone(s store.Store, self Server) *Node {
-	n := &Node{store: s, self: self, peers: map[string]*peer{}, lookAgain: rate.NewLimiter(4, 4)}
+	n := &Node{store: s, self: self, peers: map[string]*peer{}, extraPolls: rate.NewLimiter(4, 4)}
 	n.alive, n.stop = context.WithCancel(context.Background())
 	return n
 }
@@ -171,7 +171,7 @@ func (n *Node) holder(path string, sure bool) (Holder, error) {
 		return h, err
 	}
 	p, known := n.peer(h.owner.Server)
-	if (!known || p.silence >= n.lease) && (sure || n.lookAgain.Allow()) {
+	if (!known || p.silence >= n.lease) && (sure || n.extraPolls.Allow()) {
 		if err := n.poll(); err != nil {
 			return Holder{}, err
 		}
@@ -183,15 +183,15 @@ func (n *Node) holder(path string, sure bool) (Holder, error) {
 
 // Acquire takes a directory, creating it if need be, unless another server has it
 // and is alive: the error is then an *ElsewhereError. If that server has begun to
-// miss heartbeats, Acquire waits, for about a lease at most, to see which it is.
+// miss heartbeats, Acquire waits, for about a lease at most, to see whether it is dead.
 func (n *Node) Acquire(path string) (store.Dir, error) {
-	for range maxLooks {
+	for range maxOwnerChecks {
 		h, err := n.holder(path, true)
 		if err != nil {
 			return nil, err
 		}
 		if h.Alive {
-			if err := n.awaitVerdict(h); err != nil {
+			if err := n.awaitHeartbeat(h); err != nil {
 				return nil, err
 			}
 			continue
@@ -204,30 +204,30 @@ func (n *Node) Acquire(path string) (store.Dir, error) {
 			return dir, err
 		}
 	}
-	return nil, errUnsettled(path)
+	return nil, errOwnerUncertain(path)
 }
 
-// AwaitFree is Acquire for one who only wants to know that nobody is at work.
+// AwaitFree waits and fails as Acquire does, but does not take the directory.
 func (n *Node) AwaitFree(path string) error {
-	for range maxLooks {
+	for range maxOwnerChecks {
 		h, err := n.holder(path, true)
 		if err == nil && h.Alive {
-			err = n.awaitVerdict(h)
+			err = n.awaitHeartbeat(h)
 		}
 		if err != nil || !h.Alive {
 			return err
 		}
 	}
-	return errUnsettled(path)
+	return errOwnerUncertain(path)
 }
 
-func errUnsettled(path string) error {
+func errOwnerUncertain(path string) error {
 	return fmt.Errorf("the owner of %s keeps changing or is not known to be dead: try again", path)
 }
 
-// awaitVerdict returns an *ElsewhereError if the holder is beating, and nil if it is
-// time to look again.
-func (n *Node) awaitVerdict(h Holder) error {
+// awaitHeartbeat returns an *ElsewhereError if the holder's heartbeats are arriving. Otherwise
+// it returns nil, after a short wait unless the lease has run out, and the caller looks again.
+func (n *Node) awaitHeartbeat(h Holder) error {
 	if err := n.poll(); err != nil { // it may have left since the last one
 		return err
 	}
@@ -270,8 +270,8 @@ func (n *Node) Give(path, serverID string) error {
 func (n *Node) Close() error {
 	n.stop()
 	n.background.Wait()
-	if n.heart.dir != nil {
-		if err := erase(n.heart.dir); err != nil {
+	if n.heartbeat.dir != nil {
+		if err := erase(n.heartbeat.dir); err != nil {
 			n.logger.Warn("cannot sign off, so other servers will wait for the lease", "error", err)
 		}
 	}

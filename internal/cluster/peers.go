@@ -119,7 +119,7 @@ func (n *Node) Member(match func(Server) bool) (Server, bool) {
 				return m.Server, true
 			}
 		}
-		if polled || !n.Shared() || !n.lookAgain.Allow() || n.poll() != nil {
+		if polled || !n.Shared() || !n.extraPolls.Allow() || n.poll() != nil {
 			return Server{}, false
 		}
 	}

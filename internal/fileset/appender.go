@@ -84,7 +84,7 @@ func (a *Appender) commit(batches []datafile.Batch) (_ Stored, err error) {
 	defer a.set.mu.Unlock()
 	all, f := w.Summaries(), a.file
 	f.add(all[len(all)-len(batches):])
-	a.set.cover(all[len(all)-len(batches):])
+	a.set.advanceWritten(all[len(all)-len(batches):])
 	a.set.committedSeq = max(a.set.committedSeq, f.LastSeq)
 	if f.End, f.Bytes, f.openBatches = w.End(), w.Size(), all; !f.transient() {
 		a.set.manifest.Seq = max(a.set.manifest.Seq, f.LastSeq)
@@ -97,7 +97,7 @@ func (a *Appender) list() error {
 	if a.file != nil {
 		return nil
 	}
-	f := &File{ID: a.writer.ID, entry: entry{State: stateOpen, Reduced: a.Reduced}}
+	f := &File{ID: a.writer.ID, fileStatus: fileStatus{State: stateOpen, Reduced: a.Reduced}}
 	if !f.transient() {
 		if err := f.open(a.set.dir); err != nil {
 			return err

@@ -72,11 +72,11 @@ type Checker struct {
 	missed bool // a file was removed before it was verified
 
 	pass    *Pass
-	recheck []span            // the suspects from before the pass was resumed
+	recheck []fileRange       // the suspects from before the pass was resumed
 	faults  map[uint64]*fault // by file number; nil for a file in which none has been found
 	damaged int               // the records in faults
 
-	inventory
+	fileList
 }
 
 // fault is what is wrong with one file.
@@ -129,7 +129,7 @@ func (c *Checker) Step(ctx context.Context, bytes int64) (Step, error) {
 		}
 	}
 	if c.pass.File != 0 || c.beginFile() {
-		step, next, err := c.verify(span{c.pass.File, c.pass.Offset, math.MaxInt64}, bytes, c.pass.suspect)
+		step, next, err := c.verify(fileRange{c.pass.File, c.pass.Offset, math.MaxInt64}, bytes, c.pass.suspect)
 		c.pass.CheckedBytes += step.Bytes
 		if c.pass.Offset = next; next == math.MaxInt64 {
 			c.pass.File, c.pass.Offset = 0, 0
@@ -137,13 +137,13 @@ func (c *Checker) Step(ctx context.Context, bytes int64) (Step, error) {
 		return step, err
 	}
 	if len(c.recheck) > 0 {
-		step, next, err := c.verify(c.recheck[0], bytes, func(span) {})
+		step, next, err := c.verify(c.recheck[0], bytes, func(fileRange) {})
 		if c.recheck[0].From = next; next >= c.recheck[0].To {
 			c.recheck = c.recheck[1:]
 		}
 		return step, err
 	}
-	in, err := c.survey(ctx)
+	in, err := c.inspectAll(ctx)
 	if err != nil || c.beginFile() {
 		return Step{}, err
 	}
@@ -166,7 +166,7 @@ func (c *Checker) beginFile() bool {
 		return c.beginFile()
 	}
 	for _, f := range c.files {
-		if _, read := c.faults[f.Number]; f.Damaged && !read && !slices.ContainsFunc(p.Suspects, func(s span) bool { return s.File == f.Number }) {
+		if _, read := c.faults[f.Number]; f.Damaged && !read && !slices.ContainsFunc(p.Suspects, func(s fileRange) bool { return s.File == f.Number }) {
 			p.File = f.Number
 			return true
 		}
@@ -176,7 +176,7 @@ func (c *Checker) beginFile() bool {
 
 // verify checks the start of a range, and returns where to go on. That is math.MaxInt64
 // if the file needs no more reading. It tells suspect of a range that has a fault.
-func (c *Checker) verify(s span, bytes int64, suspect func(span)) (step Step, next int64, err error) {
+func (c *Checker) verify(s fileRange, bytes int64, suspect func(fileRange)) (step Step, next int64, err error) {
 	i, listed := c.search(s.File)
 	if !listed {
 		return Step{}, math.MaxInt64, nil
@@ -189,7 +189,7 @@ func (c *Checker) verify(s span, bytes int64, suspect func(span)) (step Step, ne
 	}
 	if len(c.batches) > 0 && end > s.From {
 		var read fault
-		err := judged(c.dir, f.Name(), func() error {
+		err := diagnoseRead(c.dir, f.Name(), func() error {
 			read = c.read(f, s.From, end)
 			return read.err
 		})
@@ -226,7 +226,7 @@ func (c *Checker) verify(s span, bytes int64, suspect func(span)) (step Step, ne
 	if found.err != nil { // the rest of the file is skipped, so that is suspect too
 		end, next = max(f.Bytes, f.End), math.MaxInt64
 	}
-	suspect(span{s.File, s.From, max(end, s.From+1)})
+	suspect(fileRange{s.File, s.From, max(end, s.From+1)})
 	return step, next, nil
 }
 

@@ -56,7 +56,7 @@ func recordDeletion(dir store.Dir, ids []datafile.ID) {
 	latest := map[uint64]int64{}
 	for _, id := range ids {
 		if id.Role == datafile.Manifest {
-			if m, _, err := readManifest(dir, id, asItIs); err == nil {
+			if m, _, err := readManifest(dir, id, skipSettle); err == nil {
 				latest[m.Set] = max(latest[m.Set], m.Written, time.Now().UnixNano())
 			}
 		}
@@ -92,14 +92,14 @@ func leftBehind(dir store.View, c candidate) (store.Deletion, bool) {
 	return d, deleted && !d.Here
 }
 
-// buried reports whether a directory's tombstone is meant for the set that is in it. An
+// tombstoneApplies reports whether a directory's tombstone is meant for the set that is in it. An
 // earlier copy may have left that of an earlier set.
-func buried(dir store.View, ids []datafile.ID) (bool, error) {
+func tombstoneApplies(dir store.View, ids []datafile.ID) (bool, error) {
 	marked := modTime(dir, tombstone)
 	if marked == 0 {
 		return true, nil
 	}
-	whole, err := readManifests(dir, ids, asItIs)
+	whole, err := readManifests(dir, ids, skipSettle)
 	switch {
 	case errors.Is(err, ErrAbsent), errors.Is(err, fs.ErrNotExist):
 		return true, nil

@@ -22,8 +22,8 @@ const (
 	stateIndexed state = "indexed" // ends at End, and has a footer file
 )
 
-// entry is what the manifest says of a file.
-type entry struct {
+// fileStatus is what the manifest says of a file.
+type fileStatus struct {
 	State state `json:"state"`
 	End   int64 `json:"end"`
 	Bytes int64 `json:"bytes"`
@@ -42,12 +42,13 @@ type entry struct {
 // File is a listed file. Only ID, Reader and Retired are for use outside.
 type File struct {
 	datafile.ID
-	entry
+	fileStatus
 
 	Reader store.Reader `json:"-"`
 
 	flaw atomic.Pointer[error] // damage that rewriting the file would mend
-	// For an inspection: the manifest knew its end, or nothing in it is to be taken for torn.
+	// These are set only in an inspection. finished says that the manifest knew where the file
+	// ends, and trusted that no batch in it is to be dropped as torn.
 	finished, trusted bool
 
 	retired     atomic.Bool
@@ -109,29 +110,30 @@ func (f *File) explain(err error) error {
 	return nil
 }
 
-// readBatches reads the batches that e, which is f's entry, vouches for.
-func (f *File) readBatches(dir store.View, e entry, logger *slog.Logger) (batches []datafile.Summary, err error) {
-	switch e.State {
+// readBatches reads f's batches, as far as status says that they are durable. It is given a
+// copy of f's status, because the set's lock guards the original.
+func (f *File) readBatches(dir store.View, status fileStatus, logger *slog.Logger) (batches []datafile.Summary, err error) {
+	switch status.State {
 	case stateOpen, stateClosed:
-		batches, err = f.Scan(f.Reader, e.End)
+		batches, err = f.Scan(f.Reader, status.End)
 	case stateSealed:
-		batches, err = f.ReadFooter(f.Reader, e.End)
+		batches, err = f.ReadFooter(f.Reader, status.End)
 	case stateIndexed:
 		batches, err = datafile.ReadFooterFile(dir, f.Number)
 	default:
-		return nil, fmt.Errorf("file %s is in state %q: %w", f.Name(), e.State, datafile.ErrUnsupported)
+		return nil, fmt.Errorf("file %s is in state %q: %w", f.Name(), status.State, datafile.ErrUnsupported)
 	}
-	if err != nil && (e.State == stateSealed || e.State == stateIndexed) && !errors.Is(err, datafile.ErrUnsupported) {
+	if err != nil && (status.State == stateSealed || status.State == stateIndexed) && !errors.Is(err, datafile.ErrUnsupported) {
 		footerErr := err
-		if e.State == stateIndexed && errors.Is(err, store.ErrUnreadable) { // the scan shows whether the disk answers
+		if status.State == stateIndexed && errors.Is(err, store.ErrUnreadable) { // the scan shows whether the disk answers
 			footerErr = fmt.Errorf("%w: the disk cannot read the footer of file %s", datafile.ErrDamaged, f.Name())
 		}
-		if batches, err = f.Scan(f.Reader, e.End); err == nil && !store.IsOutage(footerErr) {
+		if batches, err = f.Scan(f.Reader, status.End); err == nil && !store.IsOutage(footerErr) {
 			logger.Warn("a footer is unreadable; scanned the records instead", "file", f.Name(), "error", footerErr)
 			f.flaw.Store(&footerErr)
 		}
 	}
-	return after(batches, max(e.FirstSeq, 1)-1), err
+	return after(batches, max(status.FirstSeq, 1)-1), err
 }
 
 func after(batches []datafile.Summary, seq uint64) []datafile.Summary {

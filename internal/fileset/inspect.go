@@ -23,7 +23,7 @@ type Loss struct {
 
 // Inspection is as much of a set as can be read. Nothing is changed to make it.
 type Inspection struct {
-	// Meta is nil if no manifest can be read. The files then speak for themselves.
+	// Meta is nil if no manifest can be read. The batches then come from all the files that are there.
 	Meta    json.RawMessage
 	Batches []Stored // in order
 	Losses  []Loss
@@ -32,7 +32,8 @@ type Inspection struct {
 	found map[*File][]datafile.Summary
 }
 
-// readOnly is a directory whose files are taken to be settled. The rest of Dir is not there.
+// readOnly lets an inspection use the code of recovery on a View. Its Settle does nothing, and
+// the methods that would change the directory must not be called.
 type readOnly struct {
 	store.Dir
 	view store.View
@@ -43,8 +44,8 @@ func (r readOnly) List() ([]string, error)                { return r.view.List()
 func (readOnly) Settle(string) error                      { return nil }
 
 // Inspect reads what start-up would, and goes on where that would give up. If live is
-// set, an owner is at work: the files are then read as far as the manifest vouches
-// for them, and the logs not at all. The caller closes the result.
+// set, an owner is at work: the files are then read as far as the manifest says that they
+// are durable, and the logs not at all. The caller closes the result.
 func Inspect(dir store.View, live bool) (in *Inspection, err error) {
 	err = reread(dir, 0, func(m manifest, _ uint64, _ []datafile.ID) error {
 		if !live {
@@ -75,7 +76,7 @@ func inspectStopped(dir store.View) (*Inspection, error) {
 	if err != nil {
 		return nil, err
 	}
-	whole, err := readManifests(dir, ids, asItIs)
+	whole, err := readManifests(dir, ids, skipSettle)
 	if err != nil {
 		return nil, err
 	}
@@ -102,7 +103,7 @@ func listed(dir store.View, name string) (is bool) {
 func inspect(dir store.View, m manifest, live bool) (_ *Inspection, err error) {
 	in := &Inspection{Meta: m.Meta, files: m.Files}
 	s := &Set{dir: readOnly{view: dir}, logger: slog.New(slog.DiscardHandler), manifest: m}
-	s.tolerate = func(f *File, err error) {
+	s.onDamage = func(f *File, err error) {
 		loss := Loss{Err: err, LastSeq: math.MaxUint64}
 		if f != nil {
 			if loss.file, loss.FirstSeq = f.Name(), f.FirstSeq; f.finished {
@@ -140,7 +141,7 @@ func inspectWithoutManifest(dir store.View, cause error) (*Inspection, error) {
 			continue
 		}
 		f := &File{ID: id}
-		err = judged(dir, id.Name(), func() (err error) {
+		err = diagnoseRead(dir, id.Name(), func() (err error) {
 			if err = f.open(dir); err == nil {
 				id, err = id.Identify(f.Reader)
 			}
@@ -158,7 +159,7 @@ func inspectWithoutManifest(dir store.View, cause error) (*Inspection, error) {
 			continue
 		}
 		// A log may hold all that is left of what it repeats, and repeating does no harm.
-		m.Files = append(m.Files, &File{ID: id, entry: entry{State: stateOpen, Kept: true}, trusted: true})
+		m.Files = append(m.Files, &File{ID: id, fileStatus: fileStatus{State: stateOpen, Kept: true}, trusted: true})
 	}
 	// An earlier copy may have left files of an earlier set.
 	m.Files = slices.DeleteFunc(m.Files, func(f *File) bool { return newest.End > 0 && f.Set != newest.Set })

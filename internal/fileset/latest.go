@@ -39,9 +39,10 @@ func (c candidate) time() int64 {
 	return c.Written
 }
 
-// nextWritten returns the Written of a new manifest. That of a set which has not been edited
-// hardly moves. That of one which has is the time, or else moves by a million times as much, so
-// that an edit outweighs the serving of a copy even if a wrong clock has left last in the future.
+// nextWritten returns the Written of a new manifest, given that of the last. If the set has not
+// been edited it adds only a nanosecond, so that merely serving a copy does not make it look
+// newer. After an edit it is the present time. If a wrong clock has left last in the future it
+// adds a millisecond, so that an edit still outweighs the serving of a copy.
 func nextWritten(last int64, edited bool) int64 {
 	switch now := time.Now().UnixNano(); {
 	case !edited && last != 0:
@@ -100,7 +101,7 @@ func readManifests(dir store.View, ids []datafile.ID, before func(name string) e
 // readManifest reads one manifest. If it is damaged, torn says whether a crash can have done that.
 func readManifest(dir store.View, id datafile.ID, before func(name string) error) (m manifest, torn bool, err error) {
 	var payload []byte
-	err = judged(dir, id.Name(), func() (err error) {
+	err = diagnoseRead(dir, id.Name(), func() (err error) {
 		if err = before(id.Name()); err == nil {
 			payload, err = datafile.ReadDocument(dir, id.Number, id.Role)
 		}
@@ -150,11 +151,12 @@ type choice struct {
 	tooOld error
 }
 
-// choose compares the manifests with the files, which nobody is writing. The latest one
-// stands unless it lacks a commit. Then the one that has the newest commit does, provided
-// that all that it lacks is listed by another: that was written to an earlier copy.
+// choose compares the manifests with the files, which nobody is writing. It picks the latest
+// manifest that lacks no commit. If all lack some, it picks the one that has the newest commit,
+// provided that other manifests list every file that it lacks, which shows that those were
+// written to an earlier copy.
 func choose(dir store.View, ids []datafile.ID, whole []candidate) (choice, error) {
-	a := audit{dir: dir, ids: ids, commits: map[string]datafile.LastCommit{}}
+	a := manifestComparison{dir: dir, ids: ids, commits: map[string]datafile.LastCommit{}}
 	for _, c := range whole {
 		if c.Set == whole[0].Set {
 			a.manifests = append(a.manifests, c)
@@ -183,20 +185,20 @@ func newest(commits []datafile.LastCommit) int64 {
 	return slices.MaxFunc(commits, func(a, b datafile.LastCommit) int { return cmp.Compare(a.Time, b.Time) }).Time
 }
 
-// audit compares the manifests of one set with the files of their directory.
-type audit struct {
+// manifestComparison compares the manifests of one set with the files of their directory.
+type manifestComparison struct {
 	dir       store.View
 	ids       []datafile.ID
 	manifests []candidate
 	commits   map[string]datafile.LastCommit // of the files that have been read
 }
 
-func (a *audit) anyLists(match func(*File) bool) bool {
+func (a *manifestComparison) anyLists(match func(*File) bool) bool {
 	return slices.ContainsFunc(a.manifests, func(c candidate) bool { return slices.ContainsFunc(c.Files, match) })
 }
 
 // lacking returns the last commit of each file that has one which c cannot have known.
-func (a *audit) lacking(c candidate) (commits []datafile.LastCommit, err error) {
+func (a *manifestComparison) lacking(c candidate) (commits []datafile.LastCommit, err error) {
 	listed, disputed := map[string]*File{}, map[string]bool{}
 	for _, f := range c.Files {
 		listed[f.Name()] = f
@@ -232,12 +234,12 @@ func (a *audit) lacking(c candidate) (commits []datafile.LastCommit, err error) 
 }
 
 // lastCommit returns a zero End for a file that has no commit, or is too damaged to show one.
-func (a *audit) lastCommit(id datafile.ID) (datafile.LastCommit, error) {
+func (a *manifestComparison) lastCommit(id datafile.ID) (datafile.LastCommit, error) {
 	last, known := a.commits[id.Name()]
 	if known {
 		return last, nil
 	}
-	err := judged(a.dir, id.Name(), func() (err error) {
+	err := diagnoseRead(a.dir, id.Name(), func() (err error) {
 		f := &File{ID: id}
 		if err = f.open(a.dir); err == nil {
 			last, err = id.LastCommit(f.Reader)

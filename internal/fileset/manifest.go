@@ -52,7 +52,7 @@ func listing(dir store.View) (ids []datafile.ID, strayTombstone bool, err error)
 	}
 	ids, absent := parseNames(names), len(names) == 0
 	if strayTombstone = slices.Contains(names, tombstone); strayTombstone {
-		if absent, err = buried(dir, ids); err != nil {
+		if absent, err = tombstoneApplies(dir, ids); err != nil {
 			return nil, false, err
 		}
 	}
@@ -73,5 +73,5 @@ func parseNames(names []string) (ids []datafile.ID) {
 	return ids
 }
 
-// asItIs is what a reader that does not own a directory does in place of Settle.
-func asItIs(string) error { return nil }
+// skipSettle is what a reader that does not own a directory does in place of Settle.
+func skipSettle(string) error { return nil }

@@ -31,7 +31,7 @@ func reread(dir store.View, known uint64, use func(m manifest, number uint64, id
 			return nil
 		}
 		var whole []candidate
-		if whole, err = readManifests(dir, ids, asItIs); err == nil {
+		if whole, err = readManifests(dir, ids, skipSettle); err == nil {
 			if _, left := leftBehind(dir, whole[0]); left {
 				return ErrAbsent
 			}
@@ -121,9 +121,9 @@ func (m *Mirror) Refresh(apply func(meta json.RawMessage, added []Stored) error)
 
 func (m *Mirror) read(f *File) ([]Stored, error) {
 	var batches []datafile.Summary
-	err := judged(m.dir, f.Name(), func() (err error) {
+	err := diagnoseRead(m.dir, f.Name(), func() (err error) {
 		if err = f.open(m.dir); err == nil {
-			batches, err = f.readBatches(m.dir, f.entry, m.logger)
+			batches, err = f.readBatches(m.dir, f.fileStatus, m.logger)
 		}
 		return err
 	})

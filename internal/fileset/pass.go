@@ -21,11 +21,11 @@ type Pass struct {
 	CheckedBytes int64 `json:"checked_bytes"`
 	// Suspects are the ranges in which something is wrong. A pass that is resumed reads
 	// them again to learn what, so it never reports damage that has been mended since.
-	Suspects []span `json:"suspects,omitempty"`
+	Suspects []fileRange `json:"suspects,omitempty"`
 }
 
-// span is a range of the file with that number.
-type span struct {
+// fileRange is a range of the file with that number.
+type fileRange struct {
 	File uint64 `json:"file"`
 	From int64  `json:"from"`
 	To   int64  `json:"to"`
@@ -34,7 +34,7 @@ type span struct {
 // maxSuspects is the number of ranges beyond which those of one file are merged.
 const maxSuspects = 256
 
-func (p *Pass) suspect(s span) {
+func (p *Pass) suspect(s fileRange) {
 	if n := len(p.Suspects); n > 0 && p.Suspects[n-1].File == s.File && (p.Suspects[n-1].To == s.From || n >= maxSuspects) {
 		p.Suspects[n-1].To = s.To
 	} else {

@@ -29,7 +29,7 @@ func Open(dir store.Dir, logger *slog.Logger) (*Set, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Set{dir: dir, logger: logger, debris: map[string]uint64{}, manifest: chosen.manifest, tooOld: chosen.tooOld}
+	s := &Set{dir: dir, logger: logger, obsolete: map[string]uint64{}, manifest: chosen.manifest, tooOld: chosen.tooOld}
 	for _, id := range ids {
 		if s.nextNumber = id.Number + 1; id.Role != datafile.Manifest {
 			s.found = append(s.found, id.Name())
@@ -86,16 +86,16 @@ func (s *Set) Recover() ([]Stored, error) {
 		return nil, err
 	}
 
-	// Debris goes first: that makes room, and clears torn footer files away.
+	// Obsolete files go first: that makes room, and clears torn footer files away.
 	if len(s.manifests) > 1 {
 		s.changes++
 	}
 	for _, name := range s.unlisted() {
-		if s.debris[name] = 0; len(s.manifests) > 1 && name != tombstone { // another manifest may list it
-			s.debris[name] = s.changes
+		if s.obsolete[name] = 0; len(s.manifests) > 1 && name != tombstone { // another manifest may list it
+			s.obsolete[name] = s.changes
 		}
 	}
-	s.sweep()
+	s.removeObsolete()
 	s.unlist(func(f *File) bool {
 		if len(found[f]) == 0 {
 			f.retire()
@@ -111,7 +111,7 @@ func (s *Set) Recover() ([]Stored, error) {
 		}
 		f.add(found[f])
 		s.manifest.Seq = max(s.manifest.Seq, f.LastSeq)
-		_, stale := s.debris[datafile.ID{Number: f.Number, Role: datafile.Footer}.Name()]
+		_, stale := s.obsolete[datafile.ID{Number: f.Number, Role: datafile.Footer}.Name()]
 		if f.State == stateClosed && !stale && datafile.WriteFooterFile(s.dir, f.Number, found[f]) == nil {
 			f.State = stateIndexed
 			s.changes++
@@ -157,7 +157,7 @@ func (s *Set) loadFiles() (map[*File][]datafile.Summary, error) {
 		r, err := s.load(f, 0)
 		if err != nil && finished && f.Reader != nil {
 			r.Lost, r.LostSeq = err, f.LastSeq
-		} else if err := s.damage(f, err); err != nil {
+		} else if err := s.reportDamage(f, err); err != nil {
 			return nil, err
 		}
 		logs[f] = r
@@ -173,7 +173,7 @@ func (s *Set) loadFiles() (map[*File][]datafile.Summary, error) {
 			continue
 		}
 		r, err := s.load(f, syncedSeq)
-		if err := s.damage(f, cmp.Or(err, r.Lost)); err != nil {
+		if err := s.reportDamage(f, cmp.Or(err, r.Lost)); err != nil {
 			return nil, err
 		}
 		found[f] = r.Summaries
@@ -183,13 +183,13 @@ func (s *Set) loadFiles() (map[*File][]datafile.Summary, error) {
 	}
 	if drainedSeq < syncedSeq {
 		err := fmt.Errorf("%w: the log builds on batch %d, which the last data file lacks", datafile.ErrDamaged, syncedSeq)
-		if err := s.damage(nil, err); err != nil {
+		if err := s.reportDamage(nil, err); err != nil {
 			return nil, err
 		}
 	}
 	for f, r := range logs {
 		if r.LostSeq > drainedSeq {
-			if err := s.damage(f, r.Lost); err != nil {
+			if err := s.reportDamage(f, r.Lost); err != nil {
 				return nil, err
 			}
 		}
@@ -198,22 +198,23 @@ func (s *Set) loadFiles() (map[*File][]datafile.Summary, error) {
 	return found, nil
 }
 
-// damage returns err, unless it is damage and this is an inspection.
-func (s *Set) damage(f *File, err error) error {
-	if s.tolerate == nil || !errors.Is(err, datafile.ErrDamaged) {
+// reportDamage returns err, unless it is damage and this is an inspection, which records it
+// and goes on.
+func (s *Set) reportDamage(f *File, err error) error {
+	if s.onDamage == nil || !errors.Is(err, datafile.ErrDamaged) {
 		return err
 	}
-	s.tolerate(f, err)
+	s.onDamage(f, err)
 	return nil
 }
 
 // load opens f and reads its batches, which are durable up to syncedSeq.
 func (s *Set) load(f *File, syncedSeq uint64) (r datafile.Recovered, err error) {
-	err = judged(s.dir, f.Name(), func() (err error) {
+	err = diagnoseRead(s.dir, f.Name(), func() (err error) {
 		r, err = s.loadOnce(f, syncedSeq)
 		return err
 	})
-	s.cover(r.Summaries)
+	s.advanceWritten(r.Summaries)
 	return r, err
 }
 
@@ -228,7 +229,7 @@ func (s *Set) loadOnce(f *File, syncedSeq uint64) (r datafile.Recovered, err err
 		return r, err
 	}
 	if f.State != stateOpen {
-		r.Summaries, err = f.readBatches(s.dir, f.entry, s.logger)
+		r.Summaries, err = f.readBatches(s.dir, f.fileStatus, s.logger)
 		return r, err
 	}
 	if f.trusted {

@@ -43,11 +43,11 @@ func (s *Set) Files() (files []Info) {
 // Batches reads the batches of one of Files, in the order that they are stored in.
 func (s *Set) Batches(f *File) ([]Stored, error) {
 	s.mu.Lock()
-	e, batches := f.entry, f.openBatches
+	status, batches := f.fileStatus, f.openBatches
 	s.mu.Unlock()
 	var err error
-	if e.State != stateOpen {
-		batches, err = f.readBatches(s.dir, e, s.logger)
+	if status.State != stateOpen {
+		batches, err = f.readBatches(s.dir, status, s.logger)
 	}
 	return appendStored(nil, f, batches), err
 }
@@ -105,7 +105,7 @@ func (d *Draft) Discard() {
 // Discard must follow.
 func (d *Draft) Finish() (*File, error) {
 	err := errors.Join(d.Seal(), d.Close())
-	f := &File{ID: d.ID, entry: entry{State: stateSealed, End: d.End(), Bytes: d.Size(), Reduced: d.reduced, Damaged: d.damaged}}
+	f := &File{ID: d.ID, fileStatus: fileStatus{State: stateSealed, End: d.End(), Bytes: d.Size(), Reduced: d.reduced, Damaged: d.damaged}}
 	if f.add(d.Summaries()); err == nil {
 		err = f.open(d.set.dir)
 	}

@@ -25,8 +25,8 @@ import (
 type Set struct {
 	dir      store.Dir
 	logger   *slog.Logger
-	tolerate func(*File, error) // in an inspection, hears of damage instead of its ending the load
-	found    []string           // the files but manifests that Open saw, until Recover
+	onDamage func(*File, error) // set in an inspection, which records damage and goes on
+	found    []string           // the files other than manifests that Open saw; Recover clears it
 	tooOld   error              // why Recover must refuse the manifest
 
 	replacements atomic.Uint64
@@ -48,14 +48,15 @@ type Set struct {
 	edited bool
 	// committedSeq is the last durable batch, in a log or a data file.
 	committedSeq uint64
-	// debris is the files to remove, each once that many changes are saved.
-	debris map[string]uint64
+	// obsolete has the names of the files to remove, each with the number of changes that must
+	// be saved first.
+	obsolete map[string]uint64
 }
 
 // Create starts a set in an empty directory. Replicas is as for SetReplicas.
 func Create(dir store.Dir, meta json.RawMessage, replicas int, logger *slog.Logger) (*Set, error) {
 	s := &Set{
-		dir: dir, logger: logger, nextNumber: firstNumber, debris: map[string]uint64{},
+		dir: dir, logger: logger, nextNumber: firstNumber, obsolete: map[string]uint64{},
 		manifest: manifest{Set: rand.Uint64(), Meta: meta, Replicas: replicas, Files: []*File{}},
 	}
 	dir.SetReplicas(replicas)
@@ -110,7 +111,7 @@ func (s *Set) change(f func()) {
 	})
 }
 
-// rearrange is change for what leaves the content of the set as it is.
+// rearrange is like change, for a change that leaves the set's content as it is and so is no edit.
 func (s *Set) rearrange(f func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -118,9 +119,9 @@ func (s *Set) rearrange(f func()) {
 	f()
 }
 
-// cover makes the next manifest count as later than these batches. The caller holds mu,
+// advanceWritten makes the next manifest count as later than these batches. The caller holds mu,
 // or is alone.
-func (s *Set) cover(batches []datafile.Summary) {
+func (s *Set) advanceWritten(batches []datafile.Summary) {
 	for _, b := range batches {
 		s.manifest.Written = max(s.manifest.Written, b.Time().UnixNano())
 	}
@@ -162,7 +163,8 @@ func (s *Set) DropLogs(seq uint64) error {
 	return s.Save()
 }
 
-// unlist turns files that nobody reads into debris. The caller holds mu.
+// unlist takes files that nobody reads out of the manifest, to be removed after the next save.
+// The caller holds mu.
 func (s *Set) unlist(redundant func(*File) bool) {
 	s.manifest.Files = slices.DeleteFunc(s.manifest.Files, func(f *File) bool {
 		if !redundant(f) {
@@ -170,7 +172,7 @@ func (s *Set) unlist(redundant func(*File) bool) {
 		}
 		s.changes++
 		for _, name := range f.names() {
-			s.debris[name] = s.changes
+			s.obsolete[name] = s.changes
 		}
 		return true
 	})
@@ -195,11 +197,11 @@ func (s *Set) Save() error {
 	return s.save(wanted)
 }
 
-// save writes a manifest, unless that many changes are durable by the time its turn comes.
+// save writes a manifest, unless that many changes are durable by the time it has saveMu.
 func (s *Set) save(wanted uint64) error {
 	wrote, err := s.writeManifest(wanted)
 	if wrote {
-		s.sweep()
+		s.removeObsolete()
 	}
 	return err
 }
@@ -215,7 +217,7 @@ func (s *Set) writeManifest(wanted uint64) (wrote bool, err error) {
 	changes := s.changes
 	s.manifest.Summary = s.summary()
 	s.manifest.Written = nextWritten(s.manifest.Written, s.edited)
-	s.manifest.Removed = slices.Sorted(maps.Keys(s.debris))
+	s.manifest.Removed = slices.Sorted(maps.Keys(s.obsolete))
 	payload, err := json.Marshal(s.manifest)
 	s.mu.Unlock()
 	if err != nil {
@@ -243,16 +245,16 @@ func (s *Set) writeManifest(wanted uint64) (wrote bool, err error) {
 	return true, nil
 }
 
-// sweep removes the debris that no manifest lists. What stays is tried again
-// after the next save.
-func (s *Set) sweep() {
+// removeObsolete removes the obsolete files that no durable manifest lists. What stays is tried
+// again after the next save.
+func (s *Set) removeObsolete() {
 	s.mu.Lock()
-	debris, saved := maps.Clone(s.debris), s.saved
+	obsolete, saved := maps.Clone(s.obsolete), s.saved
 	s.mu.Unlock()
-	for _, name := range slices.Sorted(maps.Keys(debris)) {
-		if debris[name] <= saved && remove(s.dir, name) == nil {
+	for _, name := range slices.Sorted(maps.Keys(obsolete)) {
+		if obsolete[name] <= saved && remove(s.dir, name) == nil {
 			s.mu.Lock()
-			delete(s.debris, name)
+			delete(s.obsolete, name)
 			s.mu.Unlock()
 		}
 	}
@@ -262,7 +264,7 @@ func (s *Set) sweep() {
 func (s *Set) discard(name string) {
 	if remove(s.dir, name) != nil {
 		s.mu.Lock()
-		s.debris[name] = 0
+		s.obsolete[name] = 0
 		s.mu.Unlock()
 	}
 }

@@ -12,15 +12,15 @@ import (
 // maxProbedFiles bounds the files that are tried to learn whether a disk answers.
 const maxProbedFiles = 4
 
-// judged calls read, which may be repeated, and decides what it means if the disk gives
+// diagnoseRead calls read, which may be repeated, and decides what it means if the disk gives
 // nothing at all of the file with that name. That is damage if the disk gives other
 // files of the directory meanwhile, and otherwise an outage.
-func judged(dir store.View, name string, read func() error) error {
+func diagnoseRead(dir store.View, name string, read func() error) error {
 	for try := 0; ; try++ {
 		switch err := read(); {
 		case !errors.Is(err, store.ErrUnreadable) || errors.Is(err, datafile.ErrDamaged):
 			return err
-		case !othersRead(dir, name):
+		case !otherFileReadable(dir, name):
 			return fmt.Errorf("read %s: %w: %w", name, store.ErrOutage, store.ErrUnreadable)
 		case try > 0:
 			return fmt.Errorf("%w: the disk cannot read file %s: %w", datafile.ErrDamaged, name, store.ErrUnreadable)
@@ -28,8 +28,8 @@ func judged(dir store.View, name string, read func() error) error {
 	}
 }
 
-// othersRead reports whether the disk gives some other file, or there is none to ask for.
-func othersRead(dir store.View, name string) bool {
+// otherFileReadable reports whether the disk gives some other file, or there is none to ask for.
+func otherFileReadable(dir store.View, name string) bool {
 	names, err := dir.List()
 	failures := 0
 	for _, other := range names {

@@ -10,8 +10,8 @@ import (
 	"github.com/varve-storage/varve/datafile"
 )
 
-// inventory is what a checker knows of the directory. It has no file open.
-type inventory struct {
+// fileList is what a checker knows of the directory. It has no file open.
+type fileList struct {
 	listed bool
 	set    uint64
 	meta   json.RawMessage
@@ -20,12 +20,12 @@ type inventory struct {
 	// files must then be read together to tell what counts.
 	whole *Inspection
 
-	// current is the file that is being verified. It has the entry that batches go with.
+	// current is the file that is being verified. Its status is the one that batches were read with.
 	current *File
 	batches []datafile.Summary
 }
 
-func (v *inventory) search(number uint64) (i int, listed bool) {
+func (v *fileList) search(number uint64) (i int, listed bool) {
 	return slices.BinarySearchFunc(v.files, number, func(f *File, number uint64) int { return cmp.Compare(f.Number, number) })
 }
 
@@ -65,9 +65,9 @@ func (c *Checker) list() error {
 	return nil
 }
 
-// inspectFile reads the summaries of one file, as far as its entry vouches for them.
+// inspectFile reads the summaries of one file, as far as the manifest says that they are durable.
 func (c *Checker) inspectFile(f *File) (*Inspection, error) {
-	in, err := inspect(c.dir, manifest{Files: []*File{{ID: f.ID, entry: f.entry}}}, true)
+	in, err := inspect(c.dir, manifest{Files: []*File{{ID: f.ID, fileStatus: f.fileStatus}}}, true)
 	if err == nil {
 		in.Close()
 	}
@@ -96,15 +96,15 @@ func (c *Checker) load(f *File) (found fault) {
 	return found
 }
 
-// survey returns the summaries of the files of the latest manifest. Unlike Inspect, it has
+// inspectAll returns the summaries of the files of the latest manifest. Unlike Inspect, it has
 // one file open at a time, and does not start again when compaction removes one.
-func (c *Checker) survey(ctx context.Context) (*Inspection, error) {
+func (c *Checker) inspectAll(ctx context.Context) (*Inspection, error) {
 	read := map[uint64]*Inspection{}
 	for range maxRereads {
 		if err := c.list(); err != nil || c.whole != nil {
 			return c.whole, err
 		}
-		all, settled := &Inspection{Meta: c.meta}, true
+		all, stable := &Inspection{Meta: c.meta}, true
 		for _, f := range c.files {
 			if err := ctx.Err(); err != nil {
 				return nil, err
@@ -116,15 +116,15 @@ func (c *Checker) survey(ctx context.Context) (*Inspection, error) {
 				if in, err = c.inspectFile(f); err != nil && listed(c.dir, f.Name()) {
 					return nil, err
 				} else if err != nil {
-					settled = false
+					stable = false
 					continue
 				}
 				// A loss counts only if the next manifest still lists the file.
-				read[f.Number], settled = in, settled && len(in.Losses) == 0
+				read[f.Number], stable = in, stable && len(in.Losses) == 0
 			}
 			all.Batches, all.Losses = append(all.Batches, in.Batches...), append(all.Losses, in.Losses...)
 		}
-		if settled {
+		if stable {
 			sorted(all.Batches)
 			return all, nil
 		}
