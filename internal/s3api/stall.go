@@ -55,7 +55,7 @@ func (b *requestBody) Read(p []byte) (int, error) {
 	}
 	n, err := b.Reader.Read(p)
 	switch {
-	case err == nil || err == io.EOF:
+	case err == nil || err == io.EOF: //nolint:errorlint // only io.EOF itself means a whole body
 		b.err = err
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		b.err = errRequestTimeout
