@@ -16,7 +16,7 @@ const (
 func (d *Disk) Extent(off, length int64) (n int64, allocated bool, err error) {
 	first, limit := blocks.Of(off, length)
 	end := first + 1
-	d.inspect(func(cached writecache.Overlay) {
+	d.withContent(func(cached writecache.Overlay) {
 		if cached.Closed() {
 			err = ErrClosed
 		} else if allocated = d.index.allocated(cached, first); !allocated {

@@ -10,7 +10,8 @@ import (
 	"github.com/varve-storage/varve/internal/wal"
 )
 
-// backing is a disk as the layer below its write cache, and as the source of its log.
+// backing is a disk as the layer below its write cache, and as the source of its log. Its
+// methods are those of writecache.Backing and wal.Source.
 type backing struct{ *Disk }
 
 func (d backing) Stamp() (uint64, time.Time) { return d.stamper.next(1) }

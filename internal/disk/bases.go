@@ -27,8 +27,8 @@ type base struct {
 
 	mu     sync.Mutex // guards mirror
 	mirror *fileset.Mirror
-	// followed is the Replacements of the owner's set, if this server has that open, before
-	// the mirror last followed it.
+	// followed is how often the base's owner had replaced files when the mirror was last
+	// brought up to date. It is kept only if that owner is this server.
 	followed atomic.Uint64
 }
 
@@ -115,7 +115,8 @@ func (d *Disk) moved(f *storedFile) bool {
 	return f.Retired()
 }
 
-// FollowBases lets go of the files that have been removed from the bases, whose space may not come back until then.
+// FollowBases lets go of the files that have been removed from the bases. Their space may not
+// come back while they are open.
 func (d *Disk) FollowBases() {
 	for _, b := range d.bases {
 		_ = d.follow(b) // a read that needs it tries again, and reports it

@@ -11,28 +11,33 @@ import (
 	"github.com/varve-storage/varve/snapshot"
 )
 
-// A census waits this many times as long as the last one took: the first if it may
-// find dead blocks, and the second if only dead trims or blocks that are left to clones.
+// A census sweeps the summaries of all batches to find the dead records that writes alone do not
+// reveal: those that only a deleted snapshot, a released clone or expired history kept.
+
+// To bound its cost, a census waits this many times as long as the last one took. The first
+// applies if it may find dead blocks, and the second if only dead trims or blocks that are
+// left to clones.
 const (
 	duePause        = 10
 	worthwhilePause = 200
 )
 
-// censusState says when to look for the dead records that writes alone do not reveal.
+// censusState says when the next census is to be taken.
 type censusState struct {
-	due        bool      // one may find dead blocks
-	worthwhile bool      // one may find dead trims
-	liveTrims  bool      // the last one left some
+	due        bool      // the next may find dead blocks
+	worthwhile bool      // the next may find dead trims
+	liveTrims  bool      // the last one left trims that may die later
 	superseded time.Time // when the oldest state of the history stopped being the latest; zero if it has not
-	ended      time.Time
-	took       time.Duration
-	seq        uint64 // of the last batch that the last one saw
+	// These are of the last one.
+	ended time.Time
+	took  time.Duration
+	seq   uint64 // of the newest batch that it saw
 	tally
 }
 
-// tally is what lasts from one census to the next.
+// tally is the figures that a census counts and that last until the next.
 type tally struct {
-	counted       bool // the figures are not just those that were saved
+	counted       bool // a census has counted them; until then they are the saved ones
 	historyBlocks uint64
 	// These are as in Usage.
 	lentBytes int64
@@ -85,7 +90,7 @@ func (d *Disk) drained() (stored []fileset.Stored, batches []datafile.Summary, e
 }
 
 // takeCensus lets old history go and marks all that is dead. It returns the
-// lineage that it went by. The caller has the compactor to itself.
+// lineage that it went by. The caller is within Exclusively.
 func (d *Disk) takeCensus(ctx context.Context) (lineage snapshot.Lineage, found snapshot.Census, err error) {
 	start := time.Now()
 	d.index.mu.Lock()
@@ -140,7 +145,8 @@ func (d *Disk) takeCensus(ctx context.Context) (lineage snapshot.Lineage, found 
 	return lineage, found, err
 }
 
-// keptLineage waits for a snapshot that is being taken, whose state is kept already.
+// keptLineage returns a lineage that has every kept state. So it waits for a snapshot that is
+// being taken, whose state is kept before the meta names it.
 func (d *Disk) keptLineage() snapshot.Lineage {
 	d.metaMu.Lock()
 	defer d.metaMu.Unlock()

@@ -197,7 +197,7 @@ func (d *Disk) Record(a Assessment) {
 	for _, lost := range a.Lost {
 		d.logger.Error("a check found that data is lost", "error", lost)
 	}
-	d.inspect(func(cached writecache.Overlay) {
+	d.withContent(func(cached writecache.Overlay) {
 		d.index.census.due = d.index.census.due || len(a.rewrite) > 0
 		d.damage.mu.Lock()
 		defer d.damage.mu.Unlock()

@@ -19,7 +19,7 @@ import (
 // Otherwise they are the wall clock's, as nothing then depends on them.
 type stamper struct {
 	read    func() clock.Reading
-	history atomic.Bool // is kept; changes under index.mu
+	history atomic.Bool // says that history is kept; changes under index.mu
 
 	mu       sync.Mutex        // guards the rest
 	seq      uint64            // the last number given out

@@ -53,7 +53,7 @@ func (m *damage) forget(r blocks.Range) {
 // overwritten. It reports whether the first was known to be damaged.
 func (d *Disk) markDamage(s span, damaged bool) (known bool) {
 	m := &d.damage
-	d.inspect(func(cached writecache.Overlay) {
+	d.withContent(func(cached writecache.Overlay) {
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		_, known = m.ranges.Covering(s.block)

@@ -46,7 +46,7 @@ func (m Meta) Describe(p fileset.Peeked) Description {
 // Describe describes the volume as it is now. It does not wait for the store.
 func (d *Disk) Describe() (about Description) {
 	files := fileset.Peeked{StoredBytes: d.set.StoredBytes(), Replicas: d.set.Replicas()}
-	d.inspect(func(cached writecache.Overlay) {
+	d.withContent(func(cached writecache.Overlay) {
 		about = d.Meta().Describe(files)
 		about.LiveBytes = min(blocks.Bytes(cached.Live(d.index.Blocks(), d.index.Count)), about.Path(snapshot.Open).SizeBytes)
 		about.Usage, about.HistoryIsShort = d.usage(), d.historyIsShort()

@@ -45,7 +45,7 @@ func (d *Disk) Diff(older *Disk) iter.Seq[Change] {
 			for end := min(block+dirindex.ChunkBlocks, limit); block < end; {
 				var differs, hole bool
 				var to uint64
-				d.inspect(func(cached writecache.Overlay) { differs, hole, to = d.compare(cached, older, block, end) })
+				d.withContent(func(cached writecache.Overlay) { differs, hole, to = d.compare(cached, older, block, end) })
 				next := Change{d.bytesOf(blocks.Range{First: block, End: to}), hole}
 				switch block = to; {
 				case !differs:
@@ -69,7 +69,7 @@ func (d *Disk) Diff(older *Disk) iter.Seq[Change] {
 func (d *Disk) ChangedExtent(older *Disk, off, length int64) (n int64, changed bool) {
 	first, limit := blocks.Of(off, length)
 	block := first
-	d.inspect(func(cached writecache.Overlay) {
+	d.withContent(func(cached writecache.Overlay) {
 		for steps := 0; block < limit && steps < dirindex.ChunkBlocks; steps++ {
 			differs, _, to := d.compare(cached, older, block, min(limit, block+maxHoleBlocks))
 			if block > first && differs != changed {
@@ -101,7 +101,7 @@ func (x *index) version(block, end uint64) (version, uint64) {
 	return v, min(block+count, end)
 }
 
-// version is index.version with the write cache laid over it. The caller is within inspect.
+// version is index.version with the write cache laid over it. The caller is within withContent.
 func (d *Disk) version(cached writecache.Overlay, block, end uint64) (version, uint64) {
 	if cached.State(block) == writecache.Written {
 		return version{seq: ^uint64(0)}, block + 1

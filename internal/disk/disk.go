@@ -34,12 +34,11 @@ type Disk struct {
 	logger  *slog.Logger
 	traffic *Traffic
 
-	cache *writecache.Cache // also knows the size, and whether requests are refused
-	index index
-	bases []*base
-	// damage is what has been found unreadable.
+	cache        *writecache.Cache // also knows the size, and whether requests are refused
+	index        index
+	bases        []*base // nearest first; fixed once the disk is open
 	damage       damage
-	stream       stream // index.mu guards it
+	sequential   sequentialReads // index.mu guards it
 	readingAhead sync.WaitGroup
 
 	// The rest is unused in a snapshot.
@@ -50,12 +49,12 @@ type Disk struct {
 	stamper   stamper
 	syncs     syncs
 
-	// metaMu is held while the meta is edited. That is replaced under index.mu too, and is never
-	// changed in place.
+	// metaMu is held while the meta is edited. An edit makes a new Meta and stores it under
+	// index.mu too, so that it agrees with what the index keeps.
 	metaMu sync.Mutex
 	meta   atomic.Pointer[Meta]
 
-	allowance atomic.Int64 // bytes that the store has room for
+	allowance atomic.Int64 // bytes that are reserved in the store and not yet written
 	refused   atomic.Bool  // the last write found no room
 	receiving atomic.Bool  // a Reception is under way
 }

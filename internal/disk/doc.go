@@ -1,6 +1,6 @@
 // Package disk is the I/O path of one open volume or snapshot: all that lies between a
-// client's handle and the files of a directory. It knows nothing of names, users, handles or
-// who owns a directory.
+// client's handle and the files of a directory. It leaves handles, access and the taking of a
+// directory to its caller.
 //
 // A Disk's content is its index, which points into its own data files and those of its bases,
 // overlaid by its write cache:
@@ -8,6 +8,9 @@
 //	Write, Trim -> write cache -- drain --> data file -> index
 //	Commit ------> write cache -- few changes --> log
 //	Read --------> write cache, else index -> read cache, else data file
+//
+// The head is the volume's present state, and a base is another directory that a clone or a
+// snapshot reads. The Meta, which is stored in the manifest, says which batches each state sees.
 //
 // A disk promises:
 //

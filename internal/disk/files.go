@@ -11,14 +11,14 @@ type storedFile struct {
 	number  uint32         // as dirindex.Location.File
 	cacheID readcache.File // in the read cache
 	base    *base          // nil for the disk's own files
-	garbage                // of those; guarded by index.mu
+	garbage                // only of the disk's own files; index.mu guards it
 }
 
 // fileTable is a disk's files. The index's mu guards it.
 type fileTable struct {
 	byNumber []*storedFile
 	byFile   map[*fileset.File]*storedFile
-	free     []uint32
+	free     []uint32 // numbers that can be given out again
 }
 
 // file returns what the table has for f, and adds that if need be. The caller holds x.mu.
@@ -42,7 +42,7 @@ func (x *index) file(f *fileset.File, b *base) *storedFile {
 	return s
 }
 
-// forget drops an own file that the index no longer points into. The caller holds x.mu.
+// forget drops an own file that the index has stopped pointing into. The caller holds x.mu.
 func (t *fileTable) forget(f *fileset.File) {
 	s := t.byFile[f]
 	delete(t.byFile, f)

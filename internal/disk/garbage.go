@@ -79,7 +79,8 @@ func (g *garbage) appendLive(live []datafile.Placed, seq uint64, run datafile.Pl
 	return live
 }
 
-// deadBytes gives each block an equal share of the summaries.
+// deadBytes returns the room that the dead records take, and whether they are all that the
+// file has. Each block counts for an equal share of the summaries.
 func (g *garbage) deadBytes() (bytes int64, empty bool) {
 	deadTrims := int64(len(g.deadTrims))
 	bytes = deadTrims*trimBytes + g.deadBlocks*(g.bytes-g.trims*trimBytes)/max(g.blocks, 1)

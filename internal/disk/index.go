@@ -16,7 +16,7 @@ const installRuns = 256
 // index is where the drained blocks of a disk are, and which records of its own files are
 // dead. The two share a lock because replacing a block is what kills a record.
 type index struct {
-	directory string // the name of the disk's own
+	directory string // the disk's name
 
 	// mu guards the rest. It is never held across I/O.
 	mu sync.Mutex
@@ -26,13 +26,16 @@ type index struct {
 	ownBlocks uint64 // those that are in no base
 	census    censusState
 
-	// These are from the meta: the results of snapshot.Lineage.Kept, and whether it has a
-	// history window. While a state is being captured, keptPossibly is ahead of the meta.
+	// These say what becomes of a record that the head replaces. If its batch is at or below
+	// keptSurely, a kept state sees it. Above keptPossibly none does, so it is dead at once. In
+	// between, only a census can tell. They are from snapshot.Lineage.Kept, but keptPossibly is
+	// ahead of the meta while a state is being captured.
 	keptSurely, keptPossibly uint64
-	hasWindow                bool
+	hasWindow                bool // the meta has a history window
 }
 
-// yield lets requests in now and then. The caller holds x.mu.
+// yield drops the lock now and then, so that a long task does not hold requests up.
+// The caller holds x.mu.
 func (x *index) yield(steps *int) {
 	if *steps++; *steps%installRuns == 0 {
 		x.mu.Unlock()
@@ -67,7 +70,8 @@ func (x *index) install(stored fileset.Stored, b *base, visible bool) {
 	}
 }
 
-// replaced hears of records that the head no longer sees. The caller holds x.mu.
+// replaced hears of records that the head has stopped seeing, and marks them dead if no other
+// state can see them. The caller holds x.mu.
 func (x *index) replaced(at dirindex.Location, count uint64) {
 	f := x.files.byNumber[at.File]
 	if f.base != nil {
@@ -104,10 +108,10 @@ func (d *Disk) indexedBytes() int64 {
 	return min(blocks.Bytes(d.index.Blocks()), d.Size())
 }
 
-// inspect calls f with the write cache and the index both locked, so that it sees the disk
+// withContent calls f with the write cache and the index both locked, so that it sees the disk
 // at one instant.
-func (d *Disk) inspect(f func(writecache.Overlay)) {
-	d.cache.Inspect(func(cached writecache.Overlay) {
+func (d *Disk) withContent(f func(writecache.Overlay)) {
+	d.cache.WithOverlay(func(cached writecache.Overlay) {
 		d.index.mu.Lock()
 		defer d.index.mu.Unlock()
 		f(cached)

@@ -50,10 +50,10 @@ func (d *Disk) Read(p []byte, off int64, wait bool) error {
 func (d *Disk) readOnce(p []byte, off int64, wait bool) error {
 	first, end := blocks.Of(off, int64(len(p)))
 	spans, hits, closed := make([]span, 0, 4), int64(0), false
-	d.inspect(func(cached writecache.Overlay) {
+	d.withContent(func(cached writecache.Overlay) {
 		if closed = cached.Closed(); !closed {
 			spans, hits = d.index.plan(spans, cached, first, end, p, off)
-			d.followStream(off, int64(len(p)))
+			d.noteRead(off, int64(len(p)))
 		}
 	})
 	if closed {
@@ -132,13 +132,14 @@ func (d *Disk) fetch(s span, p []byte, off int64, wait bool) error {
 		return nil
 	}
 	err := d.fetchFrom(true, s, p, off, wait)
-	if wait && errors.Is(err, writecache.ErrWouldWait) { // another replica may be sound
+	if wait && errors.Is(err, writecache.ErrWouldWait) {
 		err = d.fetchFrom(false, s, p, off, wait)
 	}
 	return err
 }
 
-// readRecords reads a span's records. Only for one alone can the error say that it is damaged.
+// readRecords reads a span's records. A bad sector counts as damage only if the span is one
+// block, since otherwise it is not known which block it spoils.
 func (s span) readRecords(records []byte) (int, error) {
 	if s.count == 1 {
 		return s.file.ReadAt(s.file.Reader, records, s.at.Offset)
@@ -158,8 +159,8 @@ func (d *Disk) fetchEach(s span, p []byte, off int64) (damage error) {
 	return damage
 }
 
-// fetchFrom tries the operating system's cache first, if asked. What is damaged there
-// gives writecache.ErrWouldWait.
+// fetchFrom reads and verifies a span. If cache is set it first tries the operating system's
+// cache. Damage there gives writecache.ErrWouldWait, as another replica may be sound.
 func (d *Disk) fetchFrom(cache bool, s span, p []byte, off int64, wait bool) error {
 	buffer := fetchBuffers.Get().(*[fetchBlocks * datafile.BlockRecordBytes]byte)
 	defer fetchBuffers.Put(buffer)
@@ -186,7 +187,7 @@ func (d *Disk) fetchFrom(cache bool, s span, p []byte, off int64, wait bool) err
 		d.traffic.ReadCacheMisses.Add(int64(s.count))
 	}
 
-	// What the operating system had is copied only if it is in demand.
+	// What the operating system had enters the read cache only if it is in demand.
 	keep := !warm || p == nil || (s.count <= maxWarmBlocks && d.shared.ReadCache.SeenLately(s.key()))
 	var damage error
 	whole := s

@@ -8,36 +8,37 @@ import (
 )
 
 const (
-	// streamBytes is how much sequential reading starts read-ahead.
-	streamBytes = 128 << 10
+	// leastSequentialBytes is how much sequential reading starts read-ahead.
+	leastSequentialBytes = 128 << 10
 	// maxAheadBytes is how far ahead of the reader it runs.
 	maxAheadBytes = 4 << 20
 )
 
-// stream follows a disk's latest run of sequential reads.
-type stream struct {
+// sequentialReads follows a disk's latest run of sequential reads.
+type sequentialReads struct {
 	start, end int64 // what has been read
 	cold       bool  // the store made it wait, so reading ahead pays
-	fetchedTo  int64
-	fetching   bool
+	fetchedTo  int64 // how far reading ahead has been started
+	fetching   bool  // a goroutine is reading ahead
 }
 
-// followStream notes a read and reads ahead of it if that pays. The caller is within inspect, and has
-// seen that the disk is not closed, so Close waits for the goroutine.
-func (d *Disk) followStream(off, length int64) {
-	s := &d.stream
+// noteRead starts to read ahead if a read continues a long run that the store has been slow
+// to serve. The caller is within withContent and has seen that the disk is not closed, so Close
+// waits for the goroutine.
+func (d *Disk) noteRead(off, length int64) {
+	s := &d.sequential
 	switch {
 	case off == s.end:
 		s.end += length
 	case off >= max(s.start, s.end-maxAheadBytes) && off < s.end:
 		return // a request that had to wait has come round again
 	default:
-		*s = stream{start: off, end: off + length, fetching: s.fetching}
+		*s = sequentialReads{start: off, end: off + length, fetching: s.fetching}
 		return
 	}
 	window := min(maxAheadBytes, d.shared.ReadCache.LimitBytes()/4)
 	from, to := max(s.end, s.fetchedTo), min(s.end+window, d.Size())
-	if !s.cold || s.fetching || s.end-s.start < streamBytes || from >= to || from-s.end > window/2 {
+	if !s.cold || s.fetching || s.end-s.start < leastSequentialBytes || from >= to || from-s.end > window/2 {
 		return
 	}
 	s.fetching, s.fetchedTo = true, to
@@ -52,7 +53,7 @@ func (d *Disk) followStream(off, length int64) {
 func (d *Disk) noteColdRead() {
 	d.index.mu.Lock()
 	defer d.index.mu.Unlock()
-	d.stream.cold = true
+	d.sequential.cold = true
 }
 
 // Prefetch brings a range into the read cache, or as much of its start as a quarter of that holds.
@@ -61,7 +62,7 @@ func (d *Disk) Prefetch(off, length int64) error {
 	var spans []span
 	for first, end := blocks.Of(off, length); first < end; first += PieceBytes / blocks.Size {
 		closed := false
-		d.inspect(func(cached writecache.Overlay) {
+		d.withContent(func(cached writecache.Overlay) {
 			closed = cached.Closed()
 			spans, _ = d.index.plan(spans[:0], cached, first, min(end, first+PieceBytes/blocks.Size), nil, 0)
 		})

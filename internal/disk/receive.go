@@ -100,7 +100,7 @@ func (r *Reception) Close() {
 
 // sameAsASnapshot reports whether a drained head sees just what some snapshot sees
 // that only a user will delete.
-// The caller has the compactor to itself.
+// The caller is within Exclusively.
 func (d *Disk) sameAsASnapshot() (bool, error) {
 	_, batches, err := d.drained()
 	m := d.Meta()

@@ -41,7 +41,8 @@ func (d *Disk) shrink(old, sizeBytes int64) error {
 	}
 	_, first := blocks.Of(0, sizeBytes)
 	if _, end := blocks.Of(0, old); first < end {
-		// This only frees the space, or has snapshots counted as keeping it. The next start does so too.
+		// The trim only frees the space, or has snapshots counted as keeping it. If it fails,
+		// it is made when the volume is next opened.
 		if d.trimPastEnd(blocks.Bytes(first), blocks.Bytes(end)) == nil {
 			_ = d.cache.Drain()
 		}

@@ -23,7 +23,7 @@ type scatterList struct {
 var scatterLists = sync.Pool{New: func() any { return new(scatterList) }}
 
 // scatter reads a span straight into p, which lies at off, if the operating system has it
-// and all of it is sound. Otherwise p has no meaning yet.
+// and all of it is sound. If it reports false, p may hold anything.
 func (d *Disk) scatter(s span, p []byte, off int64) bool {
 	reader, ok := s.file.Reader.(scatterer)
 	start := blocks.Bytes(s.block) - off

@@ -66,7 +66,7 @@ func (d *Disk) unsavedUsage() (u Usage, differs bool) {
 		return m.Usage, false // no quota needs them, or they are not known yet
 	}
 	if u = d.usage(); m.Path(snapshot.Open).Base == nil {
-		u.HeadBytes = 0 // only a clone's matter, and they would have every write change the manifest
+		u.HeadBytes = 0 // quotas need it only for a clone, and every write would change the manifest
 	}
 	was := m.Usage
 	return u, u.HeadBytes != was.HeadBytes || u.SnapshotBytes != was.SnapshotBytes || u.HistoryBytes != was.HistoryBytes ||

@@ -41,7 +41,8 @@ func (d *Disk) writeData(p []byte, off, zeroBytes int64, wait bool) (err error) 
 	return err
 }
 
-// admit holds new data to the pace of compaction and to the room in the store.
+// admit holds new data to the pace of compaction and to the room in the store. It reserves
+// room a slab at a time, so that most writes touch nothing that other volumes share.
 func (d *Disk) admit(n int64, wait bool) error {
 	if wait {
 		d.compactor.Admit(n)

@@ -41,7 +41,8 @@ var (
 
 // Backing is the layer below a cache.
 type Backing interface {
-	// The cache holds its lock while it calls these, so they must neither wait for I/O nor call the cache.
+	// The cache holds its lock while it calls these, so they must neither wait for I/O nor
+	// call the cache.
 
 	// Stamp gives out the next sequence number, and a time for it.
 	Stamp() (seq uint64, t time.Time)

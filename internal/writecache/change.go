@@ -44,7 +44,7 @@ func (c *Cache) Change(p []byte, off, length int64, how Mode) error {
 			return blocks.CheckRange(off, length, size)
 		}
 		err := c.changeOnce(p, off, length, size, how)
-		if err == nil || !errors.Is(err, errResized) || attempt == maxAttempts {
+		if !errors.Is(err, errResized) || attempt == maxAttempts {
 			return err
 		}
 	}
@@ -231,7 +231,8 @@ func (c *Cache) makeRoom(slots int, reserved *[]*slab, wait bool) (ready bool, e
 	if !wait {
 		return false, ErrWouldWait
 	}
-	// Reserve enough for any generation, so as never to wait twice.
+	// The active generation may be another by the time the memory comes. So take enough for
+	// an empty one, and never wait twice.
 	c.mu.Unlock()
 	*reserved, err = c.pool.take(slabsFor(slots))
 	c.mu.Lock()

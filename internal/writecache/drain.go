@@ -142,6 +142,7 @@ func (c *Cache) store(g *generation) error {
 	}
 }
 
+// pauseAfter reports a failed round, unless that has been done, and waits for the next.
 func (c *Cache) pauseAfter(err error, reported bool) {
 	if !reported {
 		c.logger.Error("cannot write to the store; the data stays cached and writes fail until it can", "error", err)

@@ -219,7 +219,7 @@ func (v volume) commit() error {
 // read returns the whole volume at one instant.
 func (v volume) read() []byte {
 	p := fill(0xee, v.Size())
-	v.Inspect(func(o Overlay) {
+	v.WithOverlay(func(o Overlay) {
 		for block, end := blocks.Of(0, v.Size()); block < end; block++ {
 			if o.Read(block, p, 0) == Unchanged {
 				part, _ := blocks.Overlap(p, 0, block)

@@ -103,7 +103,7 @@ func changeAtRandom(rng *rand.Rand, v volume, model []byte) error {
 func checkAllocation(t *testing.T, v volume) {
 	t.Helper()
 	_, end := blocks.Of(0, v.Size())
-	v.Inspect(func(o Overlay) {
+	v.WithOverlay(func(o Overlay) {
 		var live uint64
 		for block := range end {
 			if state := o.State(block); state == Written || (state == Unchanged && v.count(block, 1) > 0) {

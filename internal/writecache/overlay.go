@@ -3,12 +3,12 @@ package writecache
 import "github.com/varve-storage/varve/internal/blocks"
 
 // Overlay is a cache's changes at one instant, to be laid over what its backing stores. It
-// is valid only during the call of Inspect that gave it. While it is, what the backing has
+// is valid only during the call of WithOverlay that gave it. While it is, what the backing has
 // for the blocks that the cache has not changed keeps its content.
 type Overlay struct{ c *Cache }
 
-// Inspect calls f with the cache locked. So f must not wait for I/O.
-func (c *Cache) Inspect(f func(Overlay)) {
+// WithOverlay calls f with the cache locked. So f must not wait for I/O.
+func (c *Cache) WithOverlay(f func(Overlay)) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	f(Overlay{c})
@@ -53,8 +53,9 @@ func (o Overlay) Read(block uint64, p []byte, off int64) State {
 	return Written
 }
 
-// Hole follows a hole that begins at first. It surely reaches to trimmedTo, unless it ends at
-// written, which is the next block that the cache has data for, or else limit.
+// Hole tells how far a hole that begins at first can go. It ends at written at the latest,
+// which is the next block that the cache has data for, or else limit. Before that, a block
+// that the backing stores ends it only from trimmedTo on.
 func (o Overlay) Hole(first, limit uint64) (trimmedTo, written uint64) {
 	end := first + 1
 	for _, g := range o.c.generations(nil) {
@@ -78,9 +79,10 @@ func (o Overlay) Hole(first, limit uint64) (trimmedTo, written uint64) {
 	return end, limit
 }
 
-// Live returns how many blocks hold data, if the backing stores that many in all, and stored
+// Live returns how many blocks hold data. The backing stores storedBlocks in all, and stored
 // tells how many of those are in a range.
-func (o Overlay) Live(live uint64, stored func(first, count uint64) uint64) uint64 {
+func (o Overlay) Live(storedBlocks uint64, stored func(first, count uint64) uint64) uint64 {
+	live := storedBlocks
 	var trimmed blocks.Set
 	generations := o.c.generations(nil)
 	for _, g := range generations {
