@@ -120,10 +120,10 @@ func (m *model) neededTrims(viewers []modelViewer) map[record]bool {
 // checkOldest is given, for each block that only the history sees, the last state that sees it.
 func (m *model) checkOldest(c Census, lastSeen []uint64) {
 	slices.Sort(lastSeen)
-	commits := m.lineage.Commits(m.batches)
 	for i, want := range lastSeen {
-		// States that changed nothing are no commits, so the two are compared by what is kept after them.
-		if got := c.Oldest(uint64(i + 1)); commits.After(got) != commits.After(want) {
+		// An earlier state is as good, if no stored batch tells the two apart.
+		got := c.Oldest(uint64(i + 1))
+		if got > want || slices.ContainsFunc(m.batches, func(b datafile.Summary) bool { return got < b.Seq && b.Seq <= want }) {
 			m.Fatalf("Oldest(%d) is %d, want %d, in %+v", i+1, got, want, m.lineage)
 		}
 	}

@@ -12,7 +12,6 @@
 //
 // A [Lineage] is that tree, with the states that must be kept. It promises that nothing done to
 // it changes what a kept state sees, and that a census never reports as dead what one sees.
-// A [Timeline] relates commits to a wall clock that may have been set back or forward.
 //
 // The package does no I/O and no locking. Programs normally use it through the volume package,
 // which stores these types as JSON in each volume's manifest.

@@ -197,8 +197,8 @@ func (m *model) step() {
 	case n == 11:
 		l.History = History{}
 	case n == 12 && l.History.Window > 0:
-		commits := l.Commits(m.batches)
-		l.History.Seq = commits[m.rng.IntN(len(commits))].Seq
+		instants := slices.DeleteFunc(m.viewers(), func(v modelViewer) bool { return v.who != instant })
+		l.History.Seq = instants[m.rng.IntN(len(instants))].seq
 	case n == 13:
 		l.Prune(nil)
 	case n == 14:

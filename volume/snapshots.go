@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/disk"
+	"github.com/varve-storage/varve/internal/rewind"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -87,7 +88,7 @@ func (c *Catalog) CreateSnapshotAsOf(fullName string, when PointInTime) (made Sn
 		if d.Meta().History.Window == 0 {
 			return named(d.Name(), because(ErrInvalid, "it keeps no history: leave the time out, or set --history for the future"))
 		}
-		made, err = addSnapshot(d, snap, func() (snapshot.Snapshot, error) { return d.AddSnapshotAt(snap, snapshot.Moment(when), asked) })
+		made, err = addSnapshot(d, snap, func() (snapshot.Snapshot, error) { return d.AddSnapshotAt(snap, rewind.Moment(when), asked) })
 		return err
 	})
 	return made, err

@@ -8,6 +8,7 @@ import (
 	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/blocks"
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/rewind"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -162,7 +163,7 @@ func (d *Disk) expire(m *Meta, batches []datafile.Summary) time.Time {
 	}
 	now, timeline := d.stamper.now()
 	start := timeline.WindowStart(*h, now)
-	commits := m.Commits(batches)
+	commits := rewind.CommitsOf(m.Lineage, batches)
 	i := commits.At(start)
 	if i > 0 {
 		h.Seq, h.Since, h.Shortened = commits[i].Seq, start, h.Shortened && start.Equal(h.Since)

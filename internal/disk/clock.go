@@ -10,6 +10,7 @@ import (
 	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/rewind"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/snapshot"
 )
@@ -21,10 +22,10 @@ type stamper struct {
 	read    func() clock.Reading
 	history atomic.Bool // says that history is kept; changes under index.mu
 
-	mu       sync.Mutex        // guards the rest
-	seq      uint64            // the last number given out
-	last     time.Time         // the last volume time given out
-	timeline snapshot.Timeline // may be ahead of the one in the manifest
+	mu       sync.Mutex      // guards the rest
+	seq      uint64          // the last number given out
+	last     time.Time       // the last volume time given out
+	timeline rewind.Timeline // may be ahead of the one in the manifest
 }
 
 // next gives out n sequence numbers, and returns the last of them and the time.
@@ -36,7 +37,7 @@ func (s *stamper) next(n uint64) (seq uint64, now time.Time) {
 }
 
 // now returns the time, and the timeline up to then.
-func (s *stamper) now() (time.Time, snapshot.Timeline) {
+func (s *stamper) now() (time.Time, rewind.Timeline) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	now := s.tick()
@@ -77,8 +78,8 @@ func (d *Disk) resumeClock(stored []fileset.Stored) {
 	for i, s := range stored {
 		batches[i] = s.Summary
 	}
-	commits, c, r := d.Meta().Commits(batches), &d.stamper, d.shared.Now()
-	c.last = slices.MaxFunc(commits, func(a, b snapshot.Commit) int { return a.Time.Compare(b.Time) }).Time
+	commits, c, r := rewind.CommitsOf(d.Meta().Lineage, batches), &d.stamper, d.shared.Now()
+	c.last = slices.MaxFunc(commits, func(a, b rewind.Commit) int { return a.Time.Compare(b.Time) }).Time
 	if step, sameBoot := d.Meta().Timeline.Step(r); step != 0 {
 		d.logger.Warn("the clock has been stepped since the volume was last open", "by", step.Round(time.Millisecond))
 	} else if ahead := d.Meta().Timeline.Wall(c.last).Sub(r.Wall); ahead > clock.Tolerance && !sameBoot {
@@ -91,7 +92,7 @@ func (d *Disk) resumeClock(stored []fileset.Stored) {
 }
 
 // timelineFor returns the part of the timeline that a history needs.
-func (d *Disk) timelineFor(h snapshot.History) snapshot.Timeline {
+func (d *Disk) timelineFor(h snapshot.History) rewind.Timeline {
 	if h.Window == 0 {
 		return nil
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/rewind"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -19,7 +20,7 @@ type Meta struct {
 	Epoch string `json:"epoch"`
 	snapshot.Lineage
 	// Timeline is set while history is kept.
-	Timeline snapshot.Timeline `json:"timeline,omitempty"`
+	Timeline rewind.Timeline `json:"timeline,omitempty"`
 	// These are settings that a disk stores and does not act on. Grants holds the values of volume.Access.
 	Owner    string         `json:"owner,omitempty"`
 	Grants   map[string]int `json:"grants,omitempty"`

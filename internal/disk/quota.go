@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/blocks"
+	"github.com/varve-storage/varve/internal/rewind"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -71,7 +72,7 @@ func (d *Disk) ShortenHistory(ctx context.Context, excessBytes int64) (freedByte
 			return err
 		}
 		err = d.editMeta(func(m *Meta) error {
-			commits := m.Commits(batches)
+			commits := rewind.CommitsOf(m.Lineage, batches)
 			if i := commits.After(found.Oldest(found.HistoryBlocks - uint64(limit/blocks.Size))); i > 0 && m.History.Window > 0 {
 				m.History = snapshot.History{Window: m.History.Window, Seq: commits[i].Seq, Since: commits[i].Time, Shortened: true}
 			}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/varve-storage/varve/internal/blocks"
 	"github.com/varve-storage/varve/internal/clock"
+	"github.com/varve-storage/varve/internal/rewind"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -24,7 +25,7 @@ func (d *Disk) AddSnapshot(s snapshot.Snapshot) (snapshot.Snapshot, error) {
 
 // AddSnapshotAt is AddSnapshot for the last commit of the history at or before a moment, whose
 // age counts back from asked. Its error wraps ErrNoCommit if there is none, or if it is ambiguous.
-func (d *Disk) AddSnapshotAt(name string, when snapshot.Moment, asked clock.Reading) (snapshot.Snapshot, error) {
+func (d *Disk) AddSnapshotAt(name string, when rewind.Moment, asked clock.Reading) (snapshot.Snapshot, error) {
 	s := snapshot.Snapshot{Name: name, Time: when.Time.UTC().Round(0)}
 	if when.Time.IsZero() {
 		s.Time = asked.Wall.Add(-when.Age)
@@ -40,7 +41,7 @@ func (d *Disk) AddSnapshotAt(name string, when snapshot.Moment, asked clock.Read
 			return err
 		}
 		return d.addSnapshot(&s, func(m Meta) (err error) {
-			if s.Seq, err = m.Commits(batches).Find(when, m.History, timeline, now); err != nil {
+			if s.Seq, err = rewind.CommitsOf(m.Lineage, batches).Find(when, m.History, timeline, now); err != nil {
 				err = because(ErrNoCommit, "%v", err)
 			}
 			return err

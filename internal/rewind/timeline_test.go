@@ -1,6 +1,7 @@
-package snapshot
+package rewind
 
 import (
+	"errors"
 	"slices"
 	"strconv"
 	"strings"
@@ -9,6 +10,9 @@ import (
 
 	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/clock"
+	"github.com/varve-storage/varve/internal/store"
+	"github.com/varve-storage/varve/internal/store/mem"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 var epoch = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
@@ -73,7 +77,7 @@ func TestVolumeTimeFollowsTheUptime(t *testing.T) {
 		if got := m.timeline.Wall(m.now); !got.Equal(m.Wall) {
 			t.Errorf("%q: Wall gives %v, and the clock shows %v", c.script, got, m.Wall)
 		}
-		if got := m.timeline.WindowStart(History{Window: 10 * time.Minute, Since: epoch}, m.now); !got.Equal(minute(c.windowStart)) {
+		if got := m.timeline.WindowStart(snapshot.History{Window: 10 * time.Minute, Since: epoch}, m.now); !got.Equal(minute(c.windowStart)) {
 			t.Errorf("%q: the window starts at %v, want minute %d", c.script, got, c.windowStart)
 		}
 	}
@@ -83,7 +87,7 @@ func TestTimeUntilACloseCountsAfterAReboot(t *testing.T) {
 	for script, want := range map[string]int{"20": 0, "20 close": 10} {
 		// The next process knows only the timeline and the last commit.
 		timeline, now := play(t, script).timeline.Stamp(clock.Reading{Wall: minute(600), Booted: minute(599), Boot: "next"}, epoch)
-		if got := timeline.WindowStart(History{Window: 10 * time.Minute, Since: epoch}, now); !got.Equal(minute(want)) {
+		if got := timeline.WindowStart(snapshot.History{Window: 10 * time.Minute, Since: epoch}, now); !got.Equal(minute(want)) {
 			t.Errorf("%q: the window starts at %v, want minute %d", script, got, want)
 		}
 	}
@@ -164,7 +168,7 @@ func TestFind(t *testing.T) {
 		{name: "while the machine was off", script: reboot, moment: Moment{Time: minute(300)}, want: 2},
 		{name: "an age across a reboot", script: reboot, moment: Moment{Age: 635 * time.Minute}, want: 1},
 	} {
-		m, h := play(t, c.script), History{Window: c.window, Seq: 1, Since: epoch}
+		m, h := play(t, c.script), snapshot.History{Window: c.window, Seq: 1, Since: epoch}
 		if h.Window == 0 {
 			h.Window = 24 * time.Hour
 		}
@@ -176,7 +180,7 @@ func TestFind(t *testing.T) {
 }
 
 func TestAdoptedCommitsAreTrustedUnlessTheClockWentBack(t *testing.T) {
-	h := History{Window: time.Hour, Seq: 1, Since: epoch}
+	h := snapshot.History{Window: time.Hour, Seq: 1, Since: epoch}
 	for name, c := range map[string]struct {
 		third int // the minute of the third commit
 		sure  bool
@@ -196,16 +200,25 @@ func TestAdoptedCommitsAreTrustedUnlessTheClockWentBack(t *testing.T) {
 }
 
 func TestCommitsAreTheStatesThatTheVolumeWasIn(t *testing.T) {
-	l := Lineage{Branches: []Branch{{First: 1, Last: Open}}, History: History{Window: time.Hour, Seq: 3, Since: minute(3)}}
-	l.Graft(Branch{First: 5, Time: minute(7)})
-	l.Start(Branch{First: 9, From: 2, Time: minute(9)})
-	var batches []datafile.Summary
-	w := newWriter(t)
+	l := snapshot.Lineage{Branches: []snapshot.Branch{{First: 1, Last: snapshot.Open}}, History: snapshot.History{Window: time.Hour, Seq: 3, Since: minute(3)}}
+	l.Graft(snapshot.Branch{First: 5, Time: minute(7)})
+	l.Start(snapshot.Branch{First: 9, From: 2, Time: minute(9)})
+	dir, err := store.Seize(mem.New(1), "d", "test")
+	if err != nil {
+		t.Fatal(err)
+	}
+	w, err := datafile.Create(dir, datafile.ID{Number: 1, Role: datafile.Data})
+	if err != nil {
+		t.Fatal(err)
+	}
 	for _, seq := range []int{2, 3, 4, 6, 8, 8, 10} {
-		batches = append(batches, appendBatch(t, w, datafile.Batch{Seq: uint64(seq), Time: minute(seq)}))
+		err = errors.Join(err, w.Append(datafile.Batch{Seq: uint64(seq), Time: minute(seq)}))
+	}
+	if err = errors.Join(err, w.Close()); err != nil {
+		t.Fatal(err)
 	}
 	want := Commits{{3, minute(3)}, {4, minute(4)}, {7, minute(7)}, {8, minute(8)}, {9, minute(9)}, {10, minute(10)}}
-	if got := l.Commits(batches); !slices.Equal(got, want) {
+	if got := CommitsOf(l, w.Summaries()); !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}
 }

@@ -1,4 +1,4 @@
-package snapshot
+package rewind
 
 import (
 	"cmp"
@@ -10,6 +10,7 @@ import (
 
 	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/clock"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // unsureChoices bounds the commits that are offered for a time in a period that is Unsure.
@@ -24,11 +25,12 @@ type Commit struct {
 // Commits are the states that a history keeps, oldest first. There is at least one.
 type Commits []Commit
 
-// Commits returns the states that the history keeps. The first has the time History.Since.
-func (l Lineage) Commits(batches []datafile.Summary) Commits {
+// CommitsOf returns the states that a lineage's history keeps. The first has the time History.Since.
+func CommitsOf(l snapshot.Lineage, batches []datafile.Summary) Commits {
 	all := Commits{{l.History.Seq, l.History.Since}}
 	add := func(seq uint64, made time.Time) {
-		if i, ok := l.branch(seq); ok && !l.Branches[i].Grafted && seq > l.History.Seq {
+		i := sort.Search(len(l.Branches), func(i int) bool { return l.Branches[i].Last >= seq })
+		if i < len(l.Branches) && l.Branches[i].First <= seq && !l.Branches[i].Grafted && seq > l.History.Seq {
 			all = append(all, Commit{seq, made.UTC()})
 		}
 	}
@@ -83,7 +85,7 @@ type Moment struct {
 // Find returns the last state at or before a moment, given the present volume time. It
 // refuses a moment outside the window, and one that the clock's steps have made ambiguous.
 // The exact time of a commit is never ambiguous, so every commit can be reached.
-func (c Commits) Find(m Moment, h History, t Timeline, now time.Time) (seq uint64, err error) {
+func (c Commits) Find(m Moment, h snapshot.History, t Timeline, now time.Time) (seq uint64, err error) {
 	var times []time.Time
 	usersTimeline := t.seenFrom(m.ClockSkew)
 	wall, usersWall := m.Time, m.Time

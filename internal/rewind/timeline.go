@@ -1,10 +1,15 @@
-package snapshot
+// Package rewind finds the commit that a volume was at, at a time that a user names.
+//
+// It promises that a step of the wall clock neither expires history early nor silently picks
+// the wrong commit. Where a time could mean several commits, it is refused with their exact times.
+package rewind
 
 import (
 	"slices"
 	"time"
 
 	"github.com/varve-storage/varve/internal/clock"
+	"github.com/varve-storage/varve/snapshot"
 )
 
 // maxPeriods bounds a Timeline. Beyond it, the oldest periods are merged into one, which is
@@ -143,7 +148,7 @@ func (t Timeline) Wall(at time.Time) time.Time {
 
 // WindowStart returns the volume time that a history reaches back to. Gaps do not
 // count towards the window, so a machine that starts with a wrong clock expires nothing.
-func (t Timeline) WindowStart(h History, now time.Time) time.Time {
+func (t Timeline) WindowStart(h snapshot.History, now time.Time) time.Time {
 	left := h.Window
 	for i, s := range slices.Backward(t) {
 		end := t.end(i, now)
