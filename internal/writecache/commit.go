@@ -50,11 +50,12 @@ func (c *Cache) logChanges(appendToLog func(...datafile.Batch) error) bool {
 	}
 	batches := make([]datafile.Batch, len(pending))
 	for i, g := range pending {
-		seq, now := g.seq, time.Time{}
+		var seq uint64
+		var now time.Time
 		if g == c.active {
 			seq, now = c.backing.Stamp()
 		} else {
-			now = c.backing.Now()
+			seq, now = g.seq, c.backing.Now()
 		}
 		batches[i] = g.batch(seq, now, g.unloggedTrims, g.logged)
 		g.logBytes += int64(len(batches[i].Payloads)+2) * blocks.Size
