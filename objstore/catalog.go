@@ -230,7 +230,7 @@ func (b *Bucket) Remove(ctx context.Context) error {
 
 func (c *Catalog) erase(e *entry) error {
 	err := e.Erase(ErrNoSuchBucket)
-	if err == nil { // otherwise the next refresh tells whether it is gone
+	if !e.State().Mine { // one that a failure has left whole is counted again when it is opened
 		c.usage.set(e.Name, bucketUsage{})
 	}
 	return explain(e.Name, err)

@@ -24,8 +24,11 @@ type usage struct {
 
 	mu        sync.Mutex // guards the rest; no other lock is taken under it
 	refreshed time.Time
-	buckets   map[string]bucketUsage
-	totals    map[string]int64 // by owner
+	// complete says that no refresh is needed again, because the store has no other servers and
+	// every bucket has been counted.
+	complete bool
+	buckets  map[string]bucketUsage
+	totals   map[string]int64 // by owner
 	// changed is nil but during a refresh. It then has the buckets that have been set since the
 	// refresh began, for which it may have read an older figure.
 	changed map[string]bool
@@ -60,7 +63,7 @@ func (u *usage) replace(name string, now bucketUsage) {
 func (u *usage) total(owner string) (liveBytes int64, fresh bool) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	return u.totals[owner], time.Since(u.refreshed) < usageTime
+	return u.totals[owner], u.complete || time.Since(u.refreshed) < usageTime
 }
 
 // LiveBytesOf returns the content of all versions and unfinished uploads in one user's
@@ -103,8 +106,11 @@ func (c *Catalog) refreshUsage(ctx context.Context) error {
 			read[name] = &bucketUsage{}
 		}
 	}
+	u.complete = !c.shared.Node.Shared()
 	for name, now := range read {
-		if now != nil && !u.changed[name] {
+		if now == nil {
+			u.complete = false
+		} else if !u.changed[name] {
 			u.replace(name, *now)
 		}
 	}

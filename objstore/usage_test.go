@@ -25,16 +25,14 @@ func TestAUserPaysForOldVersionsAndUnfinishedUploads(t *testing.T) {
 	}
 }
 
-func TestAUsersBytesAreExactBetweenRefreshesAndReadNoManifest(t *testing.T) {
+func TestAUsersBytesStayExactWithoutAskingTheStore(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := mem.New(1)
 		c := open(t, s, hasty)
 		want := func(bytes int64) {
 			t.Helper()
 			s.SetHook(func(o mem.Op) error {
-				if o.Path != bucketsDir {
-					t.Errorf("counting took %v", o)
-				}
+				t.Errorf("counting took %v", o)
 				return nil
 			})
 			got, err := c.LiveBytesOf(background, "ann")
@@ -42,7 +40,8 @@ func TestAUsersBytesAreExactBetweenRefreshesAndReadNoManifest(t *testing.T) {
 				t.Fatalf("got %d and %v, want %d", got, err, bytes)
 			}
 		}
-		want(0)
+		_, err := c.LiveBytesOf(background, "ann")
+		must(t, err)
 		a, b := create(t, c, BucketInfo{Name: "a", Owner: "ann"}), create(t, c, BucketInfo{Name: "b", Owner: "ann"})
 		put(t, create(t, c, BucketInfo{Name: "c", Owner: "bob"}), "k", noise(1, 7))
 		put(t, a, "k", noise(1, 100))
