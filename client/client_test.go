@@ -45,10 +45,10 @@ func must(t *testing.T, err error) {
 func serve(t *testing.T) (*client.Client, *objstore.Catalog) {
 	node := cluster.Alone(mem.New(1), cluster.Server{ID: "self", AccessKey: "access", SecretKey: "secret"})
 	logger := slog.New(slog.DiscardHandler)
-	volumes, _, err := volume.OpenOn(node, volume.Options{})
-	must(t, err)
 	shared := catalog.NewShared(node, catalog.Config{Logger: logger})
 	t.Cleanup(shared.Close)
+	volumes, err := volume.OpenShared(shared, volume.Options{})
+	must(t, err)
 	buckets, err := objstore.OpenShared(shared, objstore.Options{})
 	must(t, err)
 	t.Cleanup(func() { must(t, errors.Join(buckets.Close(), volumes.Close())) })

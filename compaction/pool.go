@@ -17,7 +17,6 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/fileset"
-	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 )
 
@@ -51,13 +50,11 @@ type Pool struct {
 	Counters fileset.Counters
 	// ReclaimedBytes counts the space that has come back.
 	ReclaimedBytes atomic.Int64
-	// Scrubber, unless nil, is shared by the same sets. The pool's maker runs it.
-	Scrubber *scrub.Scrubber
 
-	store        store.Store
-	ratio        float64
-	pendingBytes func() int64
-	rewrites     chan struct{} // has an element for each rewrite under way
+	store       store.Store
+	ratio       float64
+	cachedBytes func() int64
+	rewrites    chan struct{} // has an element for each rewrite under way
 
 	refreshMu     sync.Mutex   // is held while the store is asked
 	budgetBytes   atomic.Int64 // bytes that may be written without asking
@@ -69,11 +66,10 @@ type Pool struct {
 }
 
 // NewPool returns a pool whose compactors keep to a ratio from MinRatio to MaxRatio.
-// Unless it is nil, pendingBytes tells how much has been accepted and is only in a cache.
-func NewPool(s store.Store, ratio float64, pendingBytes func() int64) *Pool {
+func NewPool(s store.Store, ratio float64) *Pool {
 	p := &Pool{
 		FileBytes: maxFileBytes, QuietTime: 10 * time.Second,
-		store: s, ratio: ratio, pendingBytes: pendingBytes, rewrites: make(chan struct{}, maxRewrites),
+		store: s, ratio: ratio, rewrites: make(chan struct{}, maxRewrites),
 	}
 	if usage, err := s.Usage(); err == nil && usage.TotalBytes > 0 {
 		p.FileBytes = min(maxFileBytes, usage.TotalBytes/32)
@@ -86,7 +82,7 @@ func NewPool(s store.Store, ratio float64, pendingBytes func() int64) *Pool {
 func (p *Pool) CountCached(cachedBytes func() int64) {
 	p.refreshMu.Lock()
 	defer p.refreshMu.Unlock()
-	p.pendingBytes = cachedBytes
+	p.cachedBytes = cachedBytes
 }
 
 // Refresh looks at the store's free space. It is to be called about once a second.
@@ -98,16 +94,16 @@ func (p *Pool) Refresh() {
 
 func (p *Pool) refresh() {
 	// These come first, so that what is written meanwhile is not missed.
-	released, pendingBytes := p.released.Load(), int64(0)
-	if p.pendingBytes != nil {
-		pendingBytes = p.pendingBytes()
+	released, cachedBytes := p.released.Load(), int64(0)
+	if p.cachedBytes != nil {
+		cachedBytes = p.cachedBytes()
 	}
 	usage, err := p.store.Usage()
 	if err != nil || usage.TotalBytes == 0 { // the writes themselves will tell
 		usage = store.Usage{TotalBytes: 1 << 50, FreeBytes: 1 << 50}
 	}
 	reserve := min(usage.TotalBytes/8, maxReserveBytes)
-	room := usage.FreeBytes - pendingBytes - (p.claimed.Load() - released) - reserve
+	room := usage.FreeBytes - cachedBytes - (p.claimed.Load() - released) - reserve
 	p.deletionBytes.Store(reserve / 4)
 	p.budgetBytes.Store(min(room, maxBudgetBytes))
 	p.freeBytes.Store(usage.FreeBytes)

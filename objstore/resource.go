@@ -59,7 +59,7 @@ func (r resource) Close(cause error, save bool) (json.RawMessage, error) {
 	if err := r.set.Save(); errors.Is(err, store.ErrFenced) { // all that was acknowledged is the new owner's
 		return nil, nil
 	} else if err != nil {
-		return nil, err
+		return nil, r.explain(err)
 	}
 	return r.encodeFigures()
 }

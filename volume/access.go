@@ -1,11 +1,9 @@
 package volume
 
 import (
-	"errors"
 	"maps"
 
 	"github.com/varve-storage/varve/internal/disk"
-	"github.com/varve-storage/varve/internal/fileset"
 )
 
 // maxGrants bounds the users that one volume is shared with.
@@ -83,23 +81,10 @@ func (c *Catalog) Sharing(name string) (Sharing, error) {
 	return sharingOf(m), err
 }
 
-// metaOf returns the description of a volume that exists, without taking it over.
-func (c *Catalog) metaOf(name string) (m disk.Meta, err error) {
-	if d := c.loaded(name); d != nil && (!c.node.Shared() || d.CheckOwner() == nil) {
-		m = d.Meta()
-	} else {
-		m, _, err = c.peek(name)
-	}
-	if errors.Is(err, fileset.ErrAbsent) || (err == nil && !m.Exists()) {
-		return disk.Meta{}, notFound(name)
-	}
-	return m, named(name, err)
-}
-
 // evictRevoked ends the handles whose users have less access than they attached with.
-func (c *Catalog) evictRevoked(e *entry) {
-	sharing := sharingOf(e.disk.Meta())
-	c.evictIf(e, because(ErrClosed, "access to it has been revoked"), func(v *Volume) bool {
+func (o *openVolume) evictRevoked() {
+	sharing := sharingOf(o.head().Meta())
+	o.evictIf(because(ErrClosed, "access to it has been revoked"), func(v *Volume) bool {
 		access := sharing.Access(v.user)
 		return v.user != "" && (access == NoAccess || (access == ReadAccess && !v.ReadOnly()))
 	})
@@ -107,15 +92,11 @@ func (c *Catalog) evictRevoked(e *entry) {
 
 // Disconnect ends the handles that AttachAs opened for the users that gone accepts.
 func (c *Catalog) Disconnect(gone func(user string) bool) {
-	var handles []*Volume
-	c.mu.Lock()
-	for _, e := range c.entries {
-		handles = append(handles, e.handles...)
-	}
-	c.mu.Unlock()
-	for _, v := range handles {
-		if v.user != "" && gone(v.user) {
-			c.detach(v)
+	for _, o := range c.volumes.Resources() {
+		for _, v := range o.attached() {
+			if v.user != "" && gone(v.user) {
+				o.detach(v)
+			}
 		}
 	}
 }

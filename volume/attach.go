@@ -29,74 +29,74 @@ func (c *Catalog) AttachAs(name, client, user string) (v *Volume, err error) {
 			return nil, notFound(name)
 		}
 	}
-	err = c.withVolume(name, func(e *entry) (err error) {
-		m, access := e.disk.Meta(), OwnerAccess
+	err = c.withVolume(name, func(o *openVolume) (err error) {
+		m, access := o.head().Meta(), OwnerAccess
 		if user != "" {
 			access = sharingOf(m).Access(user)
 		}
 		if access == NoAccess {
 			return notFound(name)
 		}
-		handle := &Volume{catalog: c, entry: e, disk: e.disk, client: client, user: user, readOnly: access == ReadAccess || snap != "", done: make(chan struct{})}
+		handle := &Volume{volume: o, disk: o.head(), client: client, user: user, readOnly: access == ReadAccess || snap != "", done: make(chan struct{})}
 		if snap != "" {
 			if handle.snapshot, err = snapshotIn(m, name, snap); err == nil {
-				handle.disk, err = c.view(e, m, handle.snapshot)
+				handle.disk, err = o.openSnapshot(m, handle.snapshot)
 			}
 			if err != nil {
 				return err
 			}
 		}
 		v, handle.epoch = handle, cmp.Or(handle.snapshot.ID, m.Epoch)
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		e.handles = append(e.handles, v)
+		o.entry.Hold()
+		o.mu.Lock()
+		defer o.mu.Unlock()
+		o.handles = append(o.handles, v)
 		return nil
 	})
 	return v, err
 }
 
-// view returns an open snapshot. It stays open for a while after its last client, as
-// an NBD handshake asks for an export more than once.
-func (c *Catalog) view(e *entry, m disk.Meta, s snapshot.Snapshot) (*disk.Disk, error) {
-	if d := e.views[s.Name]; d != nil {
+// openSnapshot returns a snapshot's disk. That stays open for a while after its last client, as
+// an NBD handshake asks for an export more than once. The caller has the entry locked.
+func (o *openVolume) openSnapshot(m disk.Meta, s snapshot.Snapshot) (*disk.Disk, error) {
+	if d := o.snapshots[s.Name]; d != nil {
 		return d, nil
 	}
-	c.closeIdleViews(e)
-	d, err := disk.OpenSnapshot(e.name, m, s, c.shared.Shared, &e.traffic)
+	o.closeIdleSnapshots()
+	d, err := disk.OpenSnapshot(o.name, m, s, o.catalog.disks, &o.traffic)
 	if err != nil {
-		return nil, named(e.name, err)
+		return nil, named(o.name, err)
 	}
-	e.views[s.Name] = d
+	o.snapshots[s.Name] = d
 	return d, nil
 }
 
-func (c *Catalog) closeIdleViews(e *entry) {
-	for snap, d := range e.views {
-		if len(c.clients(e, d)) == 0 {
-			c.closeView(e, snap, ErrClosed)
+// closeIdleSnapshots closes those that have no handle. The caller has the entry locked.
+func (o *openVolume) closeIdleSnapshots() {
+	for snap, d := range o.snapshots {
+		if len(o.clients(d)) == 0 {
+			o.closeSnapshot(snap, ErrClosed)
 		}
 	}
 }
 
-func (c *Catalog) closeViews(e *entry, cause error) {
-	for snap := range e.views {
-		c.closeView(e, snap, cause)
-	}
+// closeSnapshot closes one that is open, and its handles get cause. The caller has the entry locked.
+func (o *openVolume) closeSnapshot(snap string, cause error) {
+	o.evict(o.snapshots[snap], cause)
+	_ = o.snapshots[snap].Close(false) // a snapshot has nothing to write
+	delete(o.snapshots, snap)
 }
 
-func (c *Catalog) closeView(e *entry, snap string, cause error) {
-	if d := e.views[snap]; d != nil {
-		c.evict(e, d, cause)
-		_ = d.Close(false) // a snapshot has nothing to write
-		delete(e.views, snap)
-	}
+// attached returns the handles on the volume and on its snapshots.
+func (o *openVolume) attached() []*Volume {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return slices.Clone(o.handles)
 }
 
-// clients names the handles on a disk, or on all of an entry's if d is nil.
-func (c *Catalog) clients(e *entry, d *disk.Disk) (clients []string) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for _, v := range e.handles {
+// clients names the handles on a disk, or on the volume and all its snapshots if d is nil.
+func (o *openVolume) clients(d *disk.Disk) (clients []string) {
+	for _, v := range o.attached() {
 		switch {
 		case d != nil && v.disk != d:
 		case d == nil && v.disk.IsSnapshot():
@@ -109,8 +109,8 @@ func (c *Catalog) clients(e *entry, d *disk.Disk) (clients []string) {
 }
 
 // refuseAttached returns an error that names the clients, if there are any.
-func (c *Catalog) refuseAttached(e *entry, d *disk.Disk, remedy string) error {
-	clients, name := c.clients(e, d), e.name
+func (o *openVolume) refuseAttached(d *disk.Disk, remedy string) error {
+	clients, name := o.clients(d), o.name
 	if len(clients) == 0 {
 		return nil
 	}
@@ -121,22 +121,23 @@ func (c *Catalog) refuseAttached(e *entry, d *disk.Disk, remedy string) error {
 }
 
 // evict ends the handles on a disk.
-func (c *Catalog) evict(e *entry, d *disk.Disk, cause error) {
-	c.evictIf(e, cause, func(v *Volume) bool { return v.disk == d })
+func (o *openVolume) evict(d *disk.Disk, cause error) {
+	o.evictIf(cause, func(v *Volume) bool { return v.disk == d })
 }
 
-func (c *Catalog) evictIf(e *entry, cause error, unwanted func(*Volume) bool) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	e.handles = slices.DeleteFunc(e.handles, func(v *Volume) bool {
+func (o *openVolume) evictIf(cause error, unwanted func(*Volume) bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.handles = slices.DeleteFunc(o.handles, func(v *Volume) bool {
 		if !unwanted(v) {
 			return false
 		}
 		v.end(cause)
+		o.entry.Release()
 		return true
 	})
 }
 
-func (c *Catalog) detach(v *Volume) {
-	c.evictIf(v.entry, ErrClosed, func(other *Volume) bool { return other == v })
+func (o *openVolume) detach(v *Volume) {
+	o.evictIf(ErrClosed, func(other *Volume) bool { return other == v })
 }

@@ -1,16 +1,18 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"sync"
 
 	"github.com/varve-storage/varve/compaction"
+	"github.com/varve-storage/varve/internal/catalog"
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/disk"
-	"github.com/varve-storage/varve/internal/scrub"
+	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/store"
 )
 
 const volumesDir = "volumes"
@@ -19,37 +21,46 @@ func volumePath(name string) string { return volumesDir + "/" + name }
 
 var errCatalogClosed = fmt.Errorf("the catalog is %w", ErrClosed)
 
-// Catalog is the volumes of one store. It is safe for concurrent use.
-type Catalog struct {
-	node       *cluster.Node
-	ownsNode   bool
-	shared     *shared
-	stop       <-chan struct{}
-	cancel     context.CancelFunc // closes stop
-	background sync.WaitGroup
-	wake       chan struct{} // has the pins looked at
+type (
+	entry = catalog.Entry[*openVolume, summary]
+	state = catalog.State[*openVolume, summary]
+)
 
-	// mu guards the rest and some fields of the entries. It is never held across I/O.
-	mu      sync.Mutex
-	closed  bool
-	entries map[string]*entry
-	gone    Stats // the traffic of entries that were dropped
+// Catalog is the volumes of one store. It opens a volume when that is first used, and closes it
+// again after a minute without a handle or a call. It is safe for concurrent use.
+type Catalog struct {
+	shared     *catalog.Shared
+	ownsShared bool // and its node
+	volumes    *catalog.Catalog[*openVolume, summary]
+	disks      *disk.Shared
+
+	stop       context.CancelFunc
+	background sync.WaitGroup
+	checkPins  chan struct{} // has an element when a clone may have gone
+
+	mu      sync.Mutex                 // guards the rest
+	timers  map[string]scheduleTimer   // of the volumes that have a schedule, open or not
+	traffic map[*disk.Traffic]struct{} // of the open volumes
+	gone    Stats                      // the traffic of those that have been closed
 }
 
-// Open opens a store and recovers the volumes that are this process's. The location
-// is a local directory, which is created if need be and which one process at a time
-// may have open, or hdfs://HOST:PORT/PATH, which many may. A volume that cannot be
-// recovered is left untouched and listed with its error.
+// Open opens a store. The location is a local directory, which is created if need be and which
+// one process at a time may have open, or hdfs://HOST:PORT/PATH, which many may. A volume that
+// cannot be recovered is left untouched and listed with its error.
 func Open(location string, opts Options) (*Catalog, error) {
 	node, err := openNode(location, opts, false)
 	if err != nil {
 		return nil, err
 	}
-	c, _, err := OpenOn(node, opts)
+	shared := catalog.NewShared(node, catalog.Config{
+		SpaceRatio: opts.SpaceRatio, ScrubInterval: opts.ScrubInterval, ScrubRate: opts.ScrubRate, Logger: opts.Logger,
+	})
+	c, err := OpenShared(shared, opts)
 	if err != nil {
+		shared.Close()
 		return nil, errors.Join(err, node.Close())
 	}
-	c.ownsNode = true
+	c.ownsShared = true
 	return c, nil
 }
 
@@ -64,101 +75,115 @@ func openNode(location string, opts Options, readOnly bool) (*cluster.Node, erro
 	return node, err
 }
 
-// OpenOn is Open for Varve's own server, which has other uses for the store and
-// closes it itself. Its buckets must share the pool. No other program can make a node.
-func OpenOn(node *cluster.Node, opts Options) (*Catalog, *compaction.Pool, error) {
-	shared, err := newShared(node.Store(), opts)
-	if err != nil {
-		return nil, nil, err
-	}
-	c, err := openCatalog(node, shared)
-	return c, shared.Compaction, err
-}
-
-func openCatalog(node *cluster.Node, shared *shared) (*Catalog, error) {
-	alive, cancel := context.WithCancel(context.Background())
-	c := &Catalog{node: node, shared: shared, stop: alive.Done(), cancel: cancel, wake: make(chan struct{}, 1), entries: map[string]*entry{}}
-	shared.Compaction.Scrubber = scrub.New(scrub.Config{Interval: shared.scrubInterval, Rate: shared.scrubRate, Tick: shared.tick, Logger: shared.Logger})
-	names, err := c.directories()
-	if err != nil {
+// OpenShared is Open for Varve's own server, whose volumes share the store with its buckets. Of
+// the options it uses the sizes of the caches. No other program can make its first argument.
+func OpenShared(shared *catalog.Shared, opts Options) (*Catalog, error) {
+	if err := opts.Check(); err != nil {
 		return nil, err
 	}
-	for _, name := range names {
-		if holder, err := node.Holder(volumePath(name)); err == nil && holder.Mine {
-			_, _ = c.openDisk(name) // the entry keeps the error
-		}
+	opts.Logger = shared.Logger
+	return openCatalog(shared, newDisks(shared.Node.Store(), shared.Compaction, opts))
+}
+
+func newDisks(s store.Store, compactors *compaction.Pool, opts Options) *disk.Shared {
+	read, write := cmp.Or(opts.ReadCacheBytes, DefaultReadCacheBytes), cmp.Or(opts.WriteCacheBytes, DefaultWriteCacheBytes)
+	return disk.NewShared(directoriesIn(s), read, write, compactors, opts.logger())
+}
+
+// directoriesIn returns a function that gives the directory of each volume of a store, for reading.
+func directoriesIn(s store.Store) func(name string) store.View {
+	return func(name string) store.View { return s.View(volumePath(name)) }
+}
+
+func openCatalog(shared *catalog.Shared, disks *disk.Shared) (*Catalog, error) {
+	c := &Catalog{
+		shared: shared, disks: disks, checkPins: make(chan struct{}, 1),
+		timers: map[string]scheduleTimer{}, traffic: map[*disk.Traffic]struct{}{},
 	}
-	c.everyTick(c.watch)
-	c.everyTick(c.watchClock())
-	c.everyTick(c.keepSchedules())
-	c.background.Go(c.tidy)
-	c.everyTick(c.followCompacted)
-	c.background.Go(func() { shared.Compaction.Scrubber.Run(alive) })
+	c.volumes = catalog.New(shared, catalog.Kind[*openVolume, summary]{
+		Noun: "volume", Directory: volumesDir, Valid: namePattern.MatchString, Summarize: c.summarize, Open: c.newOpenVolume, Due: c.due,
+	})
+	if err := c.volumes.Start(); err != nil {
+		return nil, err
+	}
+	var alive context.Context
+	alive, c.stop = context.WithCancel(context.Background())
+	watchClock := c.watchClock()
+	c.background.Go(func() { shared.EveryTick(alive, watchClock) })
+	c.background.Go(func() { c.keepCleaning(alive) })
 	return c, nil
 }
 
-// directories returns the names in the store, some of which may be of deleted volumes.
-func (c *Catalog) directories() (names []string, err error) {
-	all, err := c.shared.store.Dirs(volumesDir)
-	if err != nil {
-		return nil, fmt.Errorf("list volumes: %w", err)
-	}
-	for _, name := range all {
-		if CheckName(name) == nil {
-			names = append(names, name)
-		}
-	}
-	return names, nil
-}
-
-// disks returns the open volumes, deleted ones too.
-func (c *Catalog) disks() (disks []*disk.Disk) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for _, e := range c.entries {
-		if e.disk != nil {
-			disks = append(disks, e.disk)
-		}
-	}
-	return disks
-}
-
 // Close commits every volume and releases the store. Handles stop working.
-func (c *Catalog) Close() (err error) {
-	c.mu.Lock()
-	closed := c.closed
-	c.closed = true
-	var entries []*entry
-	for _, e := range c.entries {
-		entries = append(entries, e)
-	}
-	c.mu.Unlock()
-	if closed {
+func (c *Catalog) Close() error {
+	c.stop()
+	c.disks.WriteCache.Close()
+	err := c.volumes.Close()
+	if errors.Is(err, catalog.ErrClosed) {
 		return errCatalogClosed
 	}
-	c.cancel()
-	c.shared.WriteCache.Close()
-	for _, e := range entries {
-		e.turn.Lock()
-		err = errors.Join(err, named(e.name, c.unload(e, true, ErrClosed)))
-		e.turn.Unlock()
-	}
-	c.background.Wait()
-	if c.ownsNode {
-		err = errors.Join(err, c.node.Close())
+	if c.background.Wait(); c.ownsShared {
+		c.shared.Close()
+		err = errors.Join(err, c.shared.Node.Close())
 	}
 	return err
 }
 
-// loggerOf returns a logger whose messages name a volume.
-func (c *Catalog) loggerOf(d *disk.Disk) *slog.Logger {
-	return c.shared.Logger.With("volume", d.Name())
+// with calls f with the name's entry locked. That counts as a use of the volume.
+func (c *Catalog) with(name string, f func(*entry) error) error {
+	return c.maintain(name, func(e *entry) error {
+		e.Hold()
+		defer e.Release()
+		return f(e)
+	})
 }
 
-// signal wakes the receiver of a channel of capacity 1, without waiting for it.
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
+// maintain is with for work that does not keep the volume open afterwards.
+func (c *Catalog) maintain(name string, f func(*entry) error) error {
+	if err := CheckName(name); err != nil {
+		return err
 	}
+	err := c.volumes.Maintain(context.Background(), name, f)
+	if errors.Is(err, catalog.ErrClosed) {
+		return errCatalogClosed
+	}
+	return err
+}
+
+// withVolume is with for a volume that must exist. It opens it, and takes it over if need be.
+func (c *Catalog) withVolume(name string, f func(*openVolume) error) error {
+	return c.with(name, func(e *entry) error {
+		o, err := openExisting(e)
+		if err != nil {
+			return err
+		}
+		return f(o)
+	})
+}
+
+// hold opens a volume for work that is too long to do with its entry locked. It stays open
+// until the entry is released, unless it is deleted, restored or moved.
+func (c *Catalog) hold(name string) (e *entry, d *disk.Disk, err error) {
+	err = c.withVolume(name, func(o *openVolume) error {
+		e, d = o.entry, o.head()
+		e.Hold()
+		return nil
+	})
+	return e, d, err
+}
+
+// openDirectory opens a locked entry, which may hold only what a deleted volume has left. Its
+// error wraps fileset.ErrAbsent if nothing is stored there.
+func openDirectory(e *entry) (*openVolume, error) {
+	o, err := e.Open()
+	return o, explainOpening(e.Name, err)
+}
+
+// openExisting is openDirectory for a volume that must exist.
+func openExisting(e *entry) (*openVolume, error) {
+	o, err := openDirectory(e)
+	if errors.Is(err, fileset.ErrAbsent) || (err == nil && !o.head().Meta().Exists()) {
+		return nil, notFound(e.Name)
+	}
+	return o, err
 }

@@ -11,8 +11,7 @@ type Changes struct {
 
 // SnapshotNames returns what may follow the @ for the handle's volume, oldest first.
 func (v *Volume) SnapshotNames() (names []string) {
-	m, _ := v.catalog.metaOf(v.entry.name) // one that has gone has none
-	for _, s := range m.Snapshots {
+	for _, s := range v.volume.head().Meta().Snapshots {
 		names = append(names, s.Name)
 	}
 	return names
@@ -21,7 +20,7 @@ func (v *Volume) SnapshotNames() (names []string) {
 // ChangesSince compares the handle's content with a snapshot of the same volume, named
 // by what follows the @.
 func (v *Volume) ChangesSince(snap string) (*Changes, error) {
-	since, _, err := v.catalog.snapshotIndex(v.entry.name + "@" + snap)
+	since, _, err := v.volume.catalog.snapshotIndex(v.volume.name + "@" + snap)
 	if err != nil {
 		return nil, err
 	}

@@ -9,7 +9,6 @@ import (
 
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/disk"
-	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 )
 
@@ -47,20 +46,16 @@ func reportOf(r disk.Report) Report {
 // in those of the volumes that it was cloned from, while clients go on using it. Its
 // error is for a check that could not be made. Progress may be nil.
 func (c *Catalog) Check(ctx context.Context, name string, progress func(doneBytes, totalBytes int64)) (Report, error) {
-	var d *disk.Disk
-	var job *scrub.Job
-	err := c.withVolume(name, func(e *entry) error {
-		d, job = e.disk, e.scrub
-		return nil
-	})
+	e, d, err := c.hold(name)
 	if errors.Is(err, ErrDamaged) {
-		report, _, err := check(ctx, c.shared.store, name, false, progress)
+		report, _, err := check(ctx, c.shared.Node.Store(), name, false, progress)
 		return report, err
 	} else if err != nil {
 		return Report{}, err
 	}
+	defer e.Release()
 	_ = d.Seal() // failing that, what is stored can be checked all the same
-	report, found, err := check(ctx, c.shared.store, name, true, progress)
+	report, found, err := check(ctx, c.shared.Node.Store(), name, true, progress)
 	if err != nil {
 		return report, d.OrClosed(err)
 	}
@@ -68,7 +63,7 @@ func (c *Catalog) Check(ctx context.Context, name string, progress func(doneByte
 	if closed := d.OrClosed(ErrDamaged); !report.OK() && errors.Is(closed, ErrClosed) {
 		return Report{}, closed
 	}
-	record(job, d, found)
+	e.Checked(d.Set(), outcome(d, found))
 	return report, nil
 }
 

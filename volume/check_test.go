@@ -61,7 +61,7 @@ func TestCheckNamesWhoSeesTheDamage(t *testing.T) {
 	write(t, v, fill(6, BlockSize), BlockSize)
 	must(t, c.HandOver("w", "other")) // which drops its client
 	must(t, errors.Join(c.Delete("w"), c.DeleteSnapshot("v@a"), c.DeleteSnapshot("v@b")))
-	c.tidyOnce(true)
+	c.cleanUp(true)
 	expectDamage("v")
 	must(t, c.Compact(t.Context(), "v", nil))
 	if report, err := c.Check(t.Context(), "v", nil); err != nil || report.Flaws != nil {
@@ -240,7 +240,7 @@ func TestACloneThatIsDeletedDuringItsCheckIsNotCalledDamaged(t *testing.T) {
 	report, err := c.Check(t.Context(), "w", func(_, _ int64) {
 		once.Do(func() {
 			must(t, errors.Join(c.Delete("w"), c.Delete("v")))
-			c.tidyOnce(true)
+			c.cleanUp(true)
 		})
 	})
 	if !errors.Is(err, ErrClosed) {

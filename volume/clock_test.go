@@ -277,15 +277,14 @@ func TestFutureTimesInAnOlderStoreGiveNoWrongState(t *testing.T) {
 				}
 			})
 			r.work(3)
-			must(r, r.with("v", func(e *entry) error {
-				must(r, r.closeHead(e, true, ErrClosed))
-				return r.reload(e, func(m *disk.Meta, _ uint64) error {
+			must(r, r.withVolume("v", func(o *openVolume) error {
+				return errors.Join(o.reopen(ErrClosed, true, func(m *disk.Meta, _ uint64) error {
 					m.Timeline = nil
 					return nil
-				})
+				}), o.entry.Close(ErrClosed, false))
 			}))
-			must(r, r.with("v", func(e *entry) error { return r.closeHead(e, false, ErrClosed) }))
-			if r.restart(false, 0); r.log.count("in the future") == 0 && step > time.Minute {
+			r.restart(false, 0)
+			if info(r, r.Catalog, "v"); r.log.count("in the future") == 0 && step > time.Minute {
 				r.Error("there is no warning")
 			}
 			r.work(2)

@@ -9,8 +9,7 @@ import (
 	"github.com/varve-storage/varve/snapshot"
 )
 
-// Clone durably makes a volume that starts as a snapshot is. It copies no data, and
-// the new volume's index is built when it is first used.
+// Clone durably makes a volume that starts as a snapshot is. It copies no data.
 func (c *Catalog) Clone(fullName, newName string) error {
 	return c.CloneWith(fullName, newName, Settings{})
 }
@@ -23,15 +22,15 @@ func (c *Catalog) CloneWith(fullName, newName string, settings Settings) error {
 		return err
 	}
 	if name == newName {
-		return c.withSnapshot(fullName, func(*entry, snapshot.Snapshot) error { return errExists(name) })
+		return c.withSnapshot(fullName, func(*openVolume, snapshot.Snapshot) error { return errExists(name) })
 	}
 	if newName < name {
 		return c.with(newName, func(to *entry) error {
-			return c.withVolume(name, func(from *entry) error { return c.clone(from.disk, snap, to, settings) })
+			return c.withVolume(name, func(from *openVolume) error { return c.clone(from.head(), snap, to, settings) })
 		})
 	}
-	return c.withVolume(name, func(from *entry) error {
-		return c.with(newName, func(to *entry) error { return c.clone(from.disk, snap, to, settings) })
+	return c.withVolume(name, func(from *openVolume) error {
+		return c.with(newName, func(to *entry) error { return c.clone(from.head(), snap, to, settings) })
 	})
 }
 
@@ -54,19 +53,19 @@ func (c *Catalog) clone(from *disk.Disk, snap string, to *entry, settings Settin
 	}
 
 	// The pin comes first. If the clone never does, releasePins finds that out.
-	if err := from.AddPin(snapshot.Pin{ID: base.Pin, Volume: to.name, Seq: s.Seq}); err != nil {
+	if err := from.AddPin(snapshot.Pin{ID: base.Pin, Volume: to.Name, Seq: s.Seq}); err != nil {
 		return named(from.Name(), err)
 	}
-	settings.Replicas = cmp.Or(settings.Replicas, new(from.Replicas()))
+	settings.Replicas = cmp.Or(settings.Replicas, new(from.Set().Replicas()))
 	err = c.create(to, snapshot.Branch{Base: &base, SizeBytes: path.SizeBytes}, settings)
 	if errors.Is(err, ErrElsewhere) { // which must not send the caller there
-		return because(ErrExists, "another server holds data under the name %q: choose another name", to.name)
+		return because(ErrExists, "another server holds data under the name %q: choose another name", to.Name)
 	} else if err != nil {
-		signal(c.wake)
+		c.lookAtPins()
 		return err
 	}
 	// A new owner might have released the pin before the clone existed.
-	if err := from.CheckOwner(); err != nil {
+	if err := from.Set().Check(); err != nil {
 		return named(from.Name(), errors.Join(err, errors.New("the clone may be unusable: delete it and try again")))
 	}
 	return nil

@@ -174,7 +174,7 @@ func TestTrimsThatFreeNothingLeaveAFullStoreItsHeadroom(t *testing.T) {
 			}
 		}
 		must(t, v.Commit())
-		if usage, _ := c.node.Usage(); usage.FreeBytes < usage.TotalBytes/16 && each.commitEvery > 1 {
+		if usage, _ := c.shared.Node.Usage(); usage.FreeBytes < usage.TotalBytes/16 && each.commitEvery > 1 {
 			t.Errorf("%d bytes are left", usage.FreeBytes)
 		}
 		must(t, errors.Join(c.DeleteSnapshot("v@all"), v.Trim(written/2, 16<<20), v.Commit()))

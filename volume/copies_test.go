@@ -244,7 +244,7 @@ func TestCheckingACopyDoesNotMakeItTheNewer(t *testing.T) {
 			for range 3 {
 				backup.run(func(c *Catalog) {
 					must(t, errorOf(c.Check(t.Context(), "v", nil)))
-					must(t, c.entries["v"].set.Checkpoint()) // as a scrub does
+					must(t, openDisk(t, c, "v").Set().Checkpoint()) // as a scrub does
 				})
 			}
 			live.copyTo(backup, copyFile)
@@ -414,9 +414,8 @@ func TestAServerNeverChangesAHardLinkedCopy(t *testing.T) {
 		for b := range byte(4) { // which leaves open files, finished ones and spares
 			put(t, c, b+1)
 		}
-		d, err := c.openDisk("v")
-		must(t, err)
-		must(t, d.Exclusively(t.Context(), func() error {
+		d := openDisk(t, c, "v")
+		must(t, d.Compactor().Exclusively(t.Context(), func() error {
 			live.copyTo(whileRunning, os.Link)
 			return nil
 		}))

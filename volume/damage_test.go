@@ -65,9 +65,11 @@ func TestDamageIsNeverMistakenForData(t *testing.T) {
 		}
 		var killed *mem.Store
 		// the loss of a file that it is writing is no loss
-		must(t, v.disk.Exclusively(t.Context(), func() error { killed = s.Kill(); return nil }))
+		must(t, v.disk.Compactor().Exclusively(t.Context(), func() error { killed = s.Kill(); return nil }))
 		recovered := killed.Kill()
-		closeCatalog(t, open(t, recovered))
+		recoverer := open(t, recovered)
+		info(t, recoverer, "v")
+		closeCatalog(t, recoverer)
 		closeCatalog(t, c)
 
 		for name, image := range map[string]*mem.Store{"killed": killed, "recovered": recovered, "closed": s} {

@@ -33,6 +33,6 @@ func (c *Catalog) snapshotIndex(fullName string) (d *disk.Disk, s snapshot.Snaps
 	if err != nil {
 		return nil, s, err
 	}
-	d, err = disk.OpenIndex(name, m, s, c.shared.Shared)
+	d, err = disk.OpenIndex(name, m, s, c.disks)
 	return d, s, named(name, err)
 }

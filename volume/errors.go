@@ -93,6 +93,18 @@ func named(name string, err error) error {
 	}
 }
 
+// explainOpening is named for the error of opening a volume, and adds the remedy for damage.
+func explainOpening(name string, err error) error {
+	if errors.Is(err, ErrDamaged) {
+		err = fmt.Errorf("%w; stop the server and replace the volume's whole directory with a backup, or salvage what is left with 'varve volume salvage'", err)
+	}
+	return named(name, err)
+}
+
+func notFound(name string) error {
+	return because(ErrNotFound, "no such volume %q: check the name against the list of volumes, or create it", name)
+}
+
 // orNotFound returns the error for a missing volume in place of fileset.ErrAbsent.
 func orNotFound(name string, err error) error {
 	if errors.Is(err, fileset.ErrAbsent) {

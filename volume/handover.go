@@ -3,27 +3,23 @@ package volume
 // HandOver commits a volume, disconnects its clients and gives it to the server
 // with that ID. If that is this server, it only takes a volume that is free.
 func (c *Catalog) HandOver(name, serverID string) error {
-	if serverID == c.node.Self().ID {
-		_, err := c.openDisk(name)
-		return err
+	if serverID == c.shared.Node.Self().ID {
+		return c.withVolume(name, func(*openVolume) error { return nil })
 	}
 	return c.with(name, func(e *entry) error {
-		h, err := c.node.Holder(volumePath(name))
-		if err != nil {
-			return named(name, err)
-		}
-		// A new clone changes hands without its index being built.
-		if _, exists := c.saved(name); !exists || !h.Mine || e.disk != nil {
-			if err := c.loadVolume(e); err != nil {
+		// One that is closed changes hands without its index being built.
+		if s, err := c.volumes.Describe(name); err != nil || !s.Mine || s.Open || (s.Err == nil && !s.Summary.Exists()) {
+			o, err := openExisting(e)
+			if err != nil {
 				return err
 			}
-			if err := e.disk.Drain(); err != nil {
+			if err := o.head().Drain(); err != nil {
 				return named(name, err)
 			}
 		}
-		if err = c.unload(e, true, because(ErrClosed, "it has moved to another server")); err == nil {
-			err = c.node.Give(volumePath(name), serverID)
+		if err := e.Close(because(ErrClosed, "it has moved to another server"), true); err != nil {
+			return err
 		}
-		return named(name, err)
+		return named(name, e.Give(serverID))
 	})
 }

@@ -8,7 +8,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/varve-storage/varve/compaction"
+	"github.com/varve-storage/varve/internal/catalog"
 	"github.com/varve-storage/varve/internal/cluster"
+	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/testenv"
 )
@@ -39,16 +42,25 @@ func must(t testing.TB, err error) {
 	}
 }
 
+// shared is what a test may tune before a catalog is opened.
+type shared struct {
+	*disk.Shared
+	tick, idleTime, scrubInterval time.Duration
+	scrubRate                     int64
+}
+
 // tiny makes generations and files so small that a few writes go through every state.
 func tiny(s *shared) {
 	s.WriteCache.GenerationBlocks, s.WriteCache.MaxLogBlocks = 24, 8
 	s.WriteCache.LogFileBytes, s.Compaction.FileBytes = 40<<10, 200<<10
 }
 
-// restless has the background work run all the time.
-func restless(s *shared) { s.tick, s.Compaction.QuietTime = 2*time.Millisecond, 3*time.Millisecond }
+// restless has the background work run all the time, and closes a volume as soon as nobody uses it.
+func restless(s *shared) {
+	s.tick, s.idleTime, s.Compaction.QuietTime = 2*time.Millisecond, 5*time.Millisecond, 3*time.Millisecond
+}
 
-// open opens a catalog with small caches and with no timer that commits or tidies.
+// open opens a catalog with small caches and with no timer that commits, cleans up or closes.
 func open(t testing.TB, s store.Store, tune ...func(*shared)) *Catalog {
 	t.Helper()
 	return openOn(t, cluster.Alone(s, cluster.Server{ID: "test"}), tune...)
@@ -56,18 +68,37 @@ func open(t testing.TB, s store.Store, tune ...func(*shared)) *Catalog {
 
 func openOn(t testing.TB, node *cluster.Node, tune ...func(*shared)) *Catalog {
 	t.Helper()
-	shared, err := newShared(node.Store(), Options{
-		ReadCacheBytes: 128 << 10, WriteCacheBytes: MinWriteCacheBytes, Logger: slog.New(slog.DiscardHandler),
-	})
-	must(t, err)
-	shared.WriteCache.MaxAge, shared.tick = time.Hour, time.Hour
+	opts := Options{ReadCacheBytes: 128 << 10, WriteCacheBytes: MinWriteCacheBytes, Logger: slog.New(slog.DiscardHandler)}
+	s := &shared{Shared: newDisks(node.Store(), compaction.NewPool(node.Store(), DefaultSpaceRatio), opts)}
+	s.WriteCache.MaxAge, s.tick = time.Hour, time.Hour
 	for _, f := range tune {
-		f(shared)
+		f(s)
 	}
-	c, err := openCatalog(node, shared)
+	common := catalog.NewShared(node, catalog.Config{
+		Tick: s.tick, IdleTime: s.idleTime, ScrubInterval: s.scrubInterval, ScrubRate: s.scrubRate, Logger: s.Logger,
+	})
+	common.Compaction.FileBytes, common.Compaction.QuietTime = s.Compaction.FileBytes, s.Compaction.QuietTime
+	common.Compaction.CountCached(s.WriteCache.UsedBytes)
+	s.Compaction = common.Compaction
+	c, err := openCatalog(common, s.Shared)
 	must(t, err)
-	c.ownsNode = true
+	c.ownsShared = true
 	return c
+}
+
+// openDisk returns a volume's head, which stays open.
+func openDisk(t testing.TB, c *Catalog, name string) *disk.Disk {
+	t.Helper()
+	_, d, err := c.hold(name)
+	must(t, err)
+	return d
+}
+
+func metaOf(t testing.TB, c *Catalog, name string) disk.Meta {
+	t.Helper()
+	m, err := c.metaOf(name)
+	must(t, err)
+	return m
 }
 
 func hdfsNode(t testing.TB, url string) *cluster.Node {

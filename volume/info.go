@@ -1,11 +1,11 @@
 package volume
 
 import (
+	"cmp"
 	"errors"
 	"time"
 
 	"github.com/varve-storage/varve/internal/disk"
-	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -80,78 +80,59 @@ func infoOf(name string, about disk.Description) Info {
 	return info
 }
 
-// local describes a volume that the catalog has open, or has failed to open.
-func (c *Catalog) local(name string) (info Info, ok bool) {
-	c.mu.Lock()
-	e := c.entries[name]
-	if e == nil {
-		c.mu.Unlock()
-		return Info{}, false
+// describe returns the Info of a directory, and whether that has a volume or an error to report.
+func (c *Catalog) describe(s state) (Info, bool) {
+	about := s.Summary.At(c.disks.Now())
+	if s.Open {
+		about = s.Resource.head().Describe()
 	}
-	d, err, saved := e.disk, e.err, e.saved
-	c.mu.Unlock()
-	if info, ok = saved, err != nil; d != nil {
-		about := d.Describe()
-		info, ok = infoOf(name, about), about.Exists()
-		err = info.Err
+	info := infoOf(s.Name, about)
+	if info.Server = s.Server; s.Open {
+		info.Clients = s.Resource.clients(nil)
+	} else {
+		info.Err = explainOpening(s.Name, s.Err)
 	}
-	info.Name, info.Err, info.Server, info.Clients = name, err, c.node.Self().ID, c.clients(e, nil)
-	return info, ok
+	return info, about.Exists() || s.Err != nil
 }
 
-// saved describes a volume from its manifest.
-func (c *Catalog) saved(name string) (Info, bool) {
-	m, p, err := c.peek(name)
-	info := infoOf(name, m.Describe(p))
-	info.Err = named(name, err)
-	return info, m.Exists() || (err != nil && !errors.Is(err, fileset.ErrAbsent))
-}
-
-// Info describes one volume, and takes it over if it has no owner.
-func (c *Catalog) Info(name string) (Info, error) {
-	var err error
-	if _, known := c.local(name); !known || (c.node.Shared() && !c.dropIfLost(name)) {
-		_, err = c.openDisk(name)
-	}
-	if info, ok := c.local(name); ok {
-		return info, nil
-	}
-	if err == nil {
-		err = notFound(name)
-	}
-	return Info{}, err
-}
-
-// Owned describes the volumes that this catalog has open, in order of name. It does
-// not wait for the store.
-func (c *Catalog) Owned() (list []Info) {
-	for _, name := range c.entryNames(func(*entry) bool { return true }) {
-		if info, ok := c.local(name); ok {
+func (c *Catalog) describeAll(states []state) (list []Info) {
+	for _, s := range states {
+		if info, ok := c.describe(s); ok {
 			list = append(list, info)
 		}
 	}
 	return list
 }
 
-// List describes every volume of the store, in order of name.
-func (c *Catalog) List() (list []Info, err error) {
-	names, err := c.directories()
-	for _, name := range names {
-		h, err := c.node.Holder(volumePath(name))
-		if err != nil {
-			return nil, named(name, err)
-		}
-		if h.Mine {
-			if info, err := c.Info(name); err == nil { // else it has been deleted or moved
-				list = append(list, info)
-			}
-		} else if info, ok := c.saved(name); ok {
-			if h.Alive {
-				info.Server = h.ID
-			}
-			list = append(list, info)
-		}
+// Info describes one volume, and takes it over if it has no owner. Unless this catalog has had it
+// open before, it opens it to see that it can be served.
+func (c *Catalog) Info(name string) (Info, error) {
+	if err := CheckName(name); err != nil {
+		return Info{}, err
 	}
+	s, err := c.volumes.Describe(name)
+	if !s.Mine || !s.Verified {
+		err = c.maintain(name, func(e *entry) error {
+			_, err := openExisting(e)
+			s = e.State()
+			return err
+		})
+	}
+	if info, ok := c.describe(s); ok && s.Mine {
+		return info, nil
+	}
+	return Info{}, cmp.Or(err, notFound(name))
+}
+
+// Owned describes the volumes that are this process's, open or not, in order of name. It does
+// not wait for the store.
+func (c *Catalog) Owned() []Info { return c.describeAll(c.volumes.Owned(nil)) }
+
+// List describes every volume of the store, in order of name. It describes one that is closed
+// by the figures that were saved when it was last open.
+func (c *Catalog) List() ([]Info, error) {
+	states, err := c.volumes.List()
+	list := c.describeAll(states)
 	c.charge(list)
 	return list, err
 }
@@ -159,7 +140,7 @@ func (c *Catalog) List() (list []Info, err error) {
 // Names returns the names of the volumes that a user may read, at less cost than List.
 // The empty user may read all.
 func (c *Catalog) Names(user string) (names []string, err error) {
-	all, err := c.directories()
+	all, err := c.volumes.Names()
 	for _, name := range all {
 		if m, err := c.metaOf(name); !errors.Is(err, ErrNotFound) && (user == "" || sharingOf(m).Access(user) > NoAccess) {
 			names = append(names, name)

@@ -33,9 +33,9 @@ func limiter(perSecond int64, leastBurst int) *rate.Limiter {
 	return rate.NewLimiter(rate.Limit(perSecond), max(int(perSecond/10), leastBurst))
 }
 
-// setLimits takes effect at once, for requests that are waiting too. The caller has the turn.
-func (e *entry) setLimits(limits Limits) {
-	old := e.throttle.Load()
+// setLimits takes effect at once, for requests that are waiting too. The caller has the entry locked.
+func (o *openVolume) setLimits(limits Limits) {
+	old := o.throttle.Load()
 	var next *throttle
 	switch {
 	case old != nil && old.limits == limits:
@@ -46,7 +46,7 @@ func (e *entry) setLimits(limits Limits) {
 			replaced: make(chan struct{}), front: make(chan struct{}, 1),
 		}
 	}
-	if e.throttle.Store(next); old != nil {
+	if o.throttle.Store(next); old != nil {
 		close(old.replaced)
 	}
 }
@@ -66,7 +66,7 @@ func (t *throttle) tryWithin(n int, try func() bool) bool {
 
 // await waits until that many requests and bytes, at most a piece, are within the limits.
 func (v *Volume) await(requests, n int) error {
-	for t := v.entry.throttle.Load(); t != nil; t = v.entry.throttle.Load() {
+	for t := v.volume.throttle.Load(); t != nil; t = v.volume.throttle.Load() {
 		if !t.wait(requests, n, v.done) {
 			return v.check(0, 0)
 		}

@@ -36,9 +36,9 @@ func TestTheWaitingWritesOfAClosedHandleDelayNobody(t *testing.T) {
 }
 
 func TestNoRequestPassesThoseThatWaitForTheLimits(t *testing.T) {
-	var e entry
-	e.setLimits(Limits{IOPS: 1000})
-	limits, try := e.throttle.Load(), func() bool { return true }
+	var o openVolume
+	o.setLimits(Limits{IOPS: 1000})
+	limits, try := o.throttle.Load(), func() bool { return true }
 	limits.front <- struct{}{}
 	if limits.tryWithin(1, try) {
 		t.Error("a request went ahead of one that waits")

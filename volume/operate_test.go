@@ -154,7 +154,7 @@ func TestABadStreamChangesNothing(t *testing.T) {
 		{"w", small, ErrNotFound}, {"other", changes, ErrNotFound}, {"w", full, ErrExists}, {"w", send(t, source, "v", ""), ErrExists},
 	} {
 		_, err := receive(test.name, test.stream)
-		if c.tidyOnce(true); !errors.Is(err, test.want) || !maps.Equal(before, s.Files()) {
+		if c.cleanUp(true); !errors.Is(err, test.want) || !maps.Equal(before, s.Files()) {
 			t.Fatalf("case %d: %v; files were %v and are %v", i, err, before, s.Files())
 		}
 	}
@@ -198,7 +198,7 @@ func TestReceivingReplacesOnlyWhatALastingSnapshotHas(t *testing.T) {
 		}
 		must(t, errors.Join(c.DeleteSnapshot("w@"+pair[:1]), c.Compact(t.Context(), "w", nil)))
 	}
-	if branches := c.loaded("w").Meta().Branches; len(branches) != 2 {
+	if branches := metaOf(t, c, "w").Branches; len(branches) != 2 {
 		t.Errorf("the branches pile up: %+v", branches)
 	}
 	w := attach(t, c, "w")

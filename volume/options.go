@@ -4,13 +4,10 @@ import (
 	"cmp"
 	"fmt"
 	"log/slog"
-	"sync/atomic"
 	"time"
 
 	"github.com/varve-storage/varve/compaction"
-	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/scrub"
-	"github.com/varve-storage/varve/internal/store"
 )
 
 // Defaults and limits of Options.
@@ -62,32 +59,4 @@ func (o Options) Check() error {
 		return nil
 	}
 	return fmt.Errorf("%w space ratio %v: use a number from %v to %v", ErrInvalid, ratio, MinSpaceRatio, MaxSpaceRatio)
-}
-
-// shared is what a catalog's volumes have in common.
-type shared struct {
-	*disk.Shared
-	store store.Store
-	tick  time.Duration // between two rounds of watch
-
-	scrubInterval time.Duration
-	scrubRate     int64
-	scrubbedBytes atomic.Int64
-}
-
-func newShared(s store.Store, opts Options) (*shared, error) {
-	if err := opts.Check(); err != nil {
-		return nil, err
-	}
-	read, write := cmp.Or(opts.ReadCacheBytes, DefaultReadCacheBytes), cmp.Or(opts.WriteCacheBytes, DefaultWriteCacheBytes)
-	return &shared{
-		Shared: disk.NewShared(s, directoriesIn(s), read, write, cmp.Or(opts.SpaceRatio, DefaultSpaceRatio), opts.logger()),
-		store:  s, tick: time.Second,
-		scrubInterval: cmp.Or(opts.ScrubInterval, DefaultScrubInterval), scrubRate: cmp.Or(opts.ScrubRate, DefaultScrubRate),
-	}, nil
-}
-
-// directoriesIn returns a function that gives the directory of each volume of a store, for reading.
-func directoriesIn(s store.Store) func(name string) store.View {
-	return func(name string) store.View { return s.View(volumePath(name)) }
 }

@@ -15,7 +15,7 @@ func (v *Volume) Positions() (positions []Position) {
 	if v.disk.IsSnapshot() {
 		return nil
 	}
-	for _, p := range v.disk.Positions() {
+	for _, p := range v.disk.Set().Positions() {
 		positions = append(positions, Position(p))
 	}
 	return positions

@@ -44,16 +44,17 @@ func (c *Catalog) Receive(ctx context.Context, name string, r io.Reader, opts Re
 	}
 	// The stream is not touched before the volume is known to be this server's.
 	in := &reception{options: opts}
-	if err := c.with(name, func(e *entry) error { return c.beginReception(e, in) }); err != nil {
+	if err := c.with(name, in.begin); err != nil {
 		return result, err
 	}
-	defer signal(c.wake)
+	defer c.lookAtPins() // which removes a directory that has got no volume
+	defer in.volume.entry.Release()
 	defer in.staged.Close()
 	var dataBytes int64
 	stream, err := backup.NewReader(r)
 	if err == nil {
 		in.header = stream.Header
-		err = c.with(name, func(e *entry) error { return c.admitStream(e, in) })
+		err = c.with(name, in.admit)
 	}
 	if err == nil && opts.Admit != nil {
 		err = opts.Admit(in.header.SizeBytes)
@@ -70,7 +71,7 @@ func (c *Catalog) Receive(ctx context.Context, name string, r io.Reader, opts Re
 	}
 	if err == nil {
 		err = c.with(name, func(e *entry) (err error) {
-			result, err = c.commitStream(ctx, e, in)
+			result, err = in.commit(ctx, e)
 			return err
 		})
 	}
@@ -84,7 +85,8 @@ func (c *Catalog) Receive(ctx context.Context, name string, r io.Reader, opts Re
 type reception struct {
 	options   ReceiveOptions
 	header    backup.Header
-	disk      *disk.Disk
+	volume    *openVolume
+	disk      *disk.Disk // its head at the start
 	staged    *disk.Reception
 	baseSeq   uint64
 	baseBytes int64
@@ -103,64 +105,63 @@ func (in *reception) admitChanges(dataBytes int64) error {
 	return in.options.AdmitChanges(more)
 }
 
-// beginReception opens the volume, or a directory that has no volume yet.
-func (c *Catalog) beginReception(e *entry, in *reception) error {
-	err := c.load(e)
-	if errors.Is(err, fileset.ErrAbsent) {
-		if err = c.createDirectory(e, disk.Meta{}, in.options.Settings); err == nil {
-			err = c.load(e)
+// begin opens and holds the volume, or a directory that has no volume yet.
+func (in *reception) begin(e *entry) (err error) {
+	if in.volume, err = openDirectory(e); errors.Is(err, fileset.ErrAbsent) {
+		if err = createDirectory(e, disk.Meta{}, in.options.Settings); err == nil {
+			in.volume, err = openDirectory(e)
 		}
 	}
 	if err != nil {
 		return err
 	}
-	if in.disk, in.staged = e.disk, e.disk.Receive(); in.staged == nil {
-		return because(ErrAttached, "volume %q is receiving another stream: wait for that to end", e.name)
+	if in.disk, in.staged = in.volume.head(), in.volume.head().Receive(); in.staged == nil {
+		return because(ErrAttached, "volume %q is receiving another stream: wait for that to end", e.Name)
 	}
+	e.Hold()
 	return nil
 }
 
-// admitStream refuses a stream that does not fit the volume as it is now.
-func (c *Catalog) admitStream(e *entry, in *reception) error {
-	if e.disk != in.disk {
-		return named(e.name, in.disk.OrClosed(ErrClosed))
+// admit refuses a stream that does not fit the volume as it is now.
+func (in *reception) admit(e *entry) error {
+	if e.State().Resource != in.volume || in.volume.head() != in.disk {
+		return named(e.Name, in.disk.OrClosed(ErrClosed))
 	}
 	h, m := in.header, in.disk.Meta()
 	if owner := in.options.Settings.Owner; foreignTo(m, owner) {
-		return errExists(e.name)
+		return errExists(e.Name)
 	}
 	if h.Snapshot != nil {
-		if err := errors.Join(checkName("snapshot", h.Snapshot.Name), refuseSnapshot(m, e.name, h.Snapshot.Name)); err != nil {
+		if err := errors.Join(checkName("snapshot", h.Snapshot.Name), refuseSnapshot(m, e.Name, h.Snapshot.Name)); err != nil {
 			return err
 		}
 	}
 	if h.Since == nil {
 		if about := in.disk.Describe(); about.Exists() && (about.LiveBytes > 0 || len(about.Snapshots) > 0) {
-			return because(ErrExists, "volume %q already exists and is not empty: choose another name; to update a backup, send only the changes since a snapshot that it has", e.name)
+			return because(ErrExists, "volume %q already exists and is not empty: choose another name; to update a backup, send only the changes since a snapshot that it has", e.Name)
 		}
-		return c.refuseAttached(e, nil, "disconnect its clients first")
+		return in.volume.refuseAttached(nil, "disconnect its clients first")
 	}
 	i := slices.IndexFunc(m.Snapshots, func(s snapshot.Snapshot) bool { return s.ID == h.Since.ID })
 	if i < 0 {
 		return because(ErrNotFound, "the stream has the changes since the sender's snapshot %.140q, which volume %q does not have: receive that one first",
-			h.Since.Name, e.name)
+			h.Since.Name, e.Name)
 	}
 	in.baseSeq, in.baseBytes = m.Snapshots[i].Seq, m.Path(m.Snapshots[i].Seq).SizeBytes
 	return nil
 }
 
-func (c *Catalog) commitStream(ctx context.Context, e *entry, in *reception) (result Received, err error) {
-	if err := c.admitStream(e, in); err != nil {
+func (in *reception) commit(ctx context.Context, e *entry) (result Received, err error) {
+	if err := in.admit(e); err != nil {
 		return result, err
 	}
 	if s := in.header.Snapshot; s != nil {
-		result.Snapshot = e.name + "@" + s.Name
+		result.Snapshot = e.Name + "@" + s.Name
 	}
-	idle := len(c.clients(e, in.disk)) == 0
+	idle := len(in.volume.clients(in.disk)) == 0
 	result.Current, err = in.staged.Commit(ctx, in.header, in.baseSeq, idle, in.options.Settings.apply)
-	if err = named(e.name, err); idle { // its index is to be built for the new head
-		_ = c.closeHead(e, true, ErrClosed) // it has been committed
-		err = errors.Join(err, c.reload(e, func(*disk.Meta, uint64) error { return nil }))
+	if err = named(e.Name, err); idle { // its index is to be built for the new head
+		err = errors.Join(err, in.volume.reopen(ErrClosed, true, nil))
 	}
 	return result, err
 }

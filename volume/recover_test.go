@@ -151,7 +151,7 @@ func TestADamagedVolumeThatHoldsAClonesDataIsKept(t *testing.T) {
 	}
 	write(t, create(t, c, "v", 100), fill(9, 100), 0)
 	snap(t, c, "v@s")
-	c.tidyOnce(false)
+	c.cleanUp(false)
 	if got, err := content(c, "clone"); err == nil {
 		t.Fatalf("the clone reads %v", got)
 	}

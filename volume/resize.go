@@ -14,8 +14,8 @@ func (c *Catalog) Resize(name string, sizeBytes int64, opts ResizeOptions) error
 	if err := CheckSize(sizeBytes); err != nil {
 		return err
 	}
-	return c.withVolume(name, func(e *entry) error {
-		d := e.disk
+	return c.withVolume(name, func(o *openVolume) error {
+		d := o.head()
 		old := d.Size()
 		switch {
 		case sizeBytes >= old:
@@ -23,10 +23,10 @@ func (c *Catalog) Resize(name string, sizeBytes int64, opts ResizeOptions) error
 		case !opts.Shrink:
 			return because(ErrInvalid, "volume %q has %d bytes, and a smaller size discards data: add --shrink if you mean that", name, old)
 		}
-		if err := c.refuseAttached(e, d, forceRemedy); err != nil && !opts.Force {
+		if err := o.refuseAttached(d, forceRemedy); err != nil && !opts.Force {
 			return err
 		}
-		c.evict(e, d, because(ErrClosed, "it has shrunk"))
+		o.evict(d, because(ErrClosed, "it has shrunk"))
 		return named(d.Name(), d.Resize(sizeBytes))
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"io"
 	"strings"
 
+	"github.com/varve-storage/varve/compaction"
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/store"
@@ -36,12 +37,9 @@ func Salvage(ctx context.Context, location, fullName string, opts Options, image
 
 func salvage(ctx context.Context, s store.Store, fullName string, opts Options, image io.WriterAt, progress func(doneBytes, totalBytes int64)) (result Salvaged, err error) {
 	opts.ReadCacheBytes = 1
-	shared, err := newShared(s, opts)
-	if err != nil {
-		return result, err
-	}
+	disks := newDisks(s, compaction.NewPool(s, DefaultSpaceRatio), opts)
 	name, snap, isSnapshot := strings.Cut(fullName, "@")
-	copied, err := disk.Salvage(ctx, shared.Shared, fullName, func(m disk.Meta) (uint64, error) {
+	copied, err := disk.Salvage(ctx, disks, fullName, func(m disk.Meta) (uint64, error) {
 		if !isSnapshot {
 			return snapshot.Open, nil
 		}

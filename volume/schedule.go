@@ -34,10 +34,13 @@ func scheduled(m disk.Meta) []snapshot.Snapshot {
 	return taken
 }
 
-// scheduleTimer says when an open disk's schedule acts next. It holds uptimes, so that a
-// step of the clock neither holds a snapshot up nor adds one that would push another out.
+// scheduleTimer says when a volume's schedule acts next. It holds uptimes, and lasts while the
+// volume is closed, so that a step of the clock neither holds a snapshot up nor adds one that
+// would push another out.
 type scheduleTimer struct {
 	every      time.Duration
+	epoch      string    // the volume's
+	last       time.Time // of the newest scheduled snapshot that it knows of
 	due, retry time.Duration
 }
 
@@ -47,55 +50,88 @@ func (t *scheduleTimer) wait(now clock.Reading) {
 	t.due = now.Uptime() + now.Wall.Truncate(t.every).Add(t.every).Sub(now.Wall)
 }
 
-// keepSchedules returns a chore that takes the snapshots that are due, and deletes those
-// that are not kept.
-func (c *Catalog) keepSchedules() func() {
-	var timers map[*disk.Disk]scheduleTimer
-	return func() {
-		before := timers
-		timers = map[*disk.Disk]scheduleTimer{}
-		for _, d := range c.disks() {
-			if m := d.Meta(); m.Schedule.Every > 0 && m.Exists() {
-				timers[d] = c.keepSchedule(d, m, before[d])
-			}
-		}
+// timer returns a volume's timer, which is zero if it has no schedule. It starts a new one if the
+// schedule or the volume has changed, or if another server has taken a scheduled snapshot.
+func (c *Catalog) timer(name string, m disk.Meta) scheduleTimer {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if m.Schedule.Every == 0 || !m.Exists() {
+		delete(c.timers, name)
+		return scheduleTimer{}
+	}
+	var last snapshot.Snapshot
+	if taken := scheduled(m); len(taken) > 0 {
+		last = taken[len(taken)-1]
+	}
+	t, now := c.timers[name], c.disks.Now()
+	if t.every == m.Schedule.Every && t.epoch == m.Epoch && !last.Time.After(t.last) {
+		return t
+	}
+	t = scheduleTimer{every: m.Schedule.Every, epoch: m.Epoch, last: last.Time, due: now.Uptime(), retry: now.Uptime()}
+	if last.Time.Truncate(t.every).Equal(now.Wall.Truncate(t.every)) {
+		t.wait(now)
+	} else if last.Time.After(now.Wall) {
+		c.shared.Logger.Warn("the last scheduled snapshot is in the future: this clock is wrong, or the one that named it was",
+			"volume", name, "snapshot", last.Name)
+	}
+	c.timers[name] = t
+	return t
+}
+
+// setTimer replaces a volume's timer, or drops it if t is zero.
+func (c *Catalog) setTimer(name string, t scheduleTimer) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.timers[name] = t; t.every == 0 {
+		delete(c.timers, name)
 	}
 }
 
-func (c *Catalog) keepSchedule(d *disk.Disk, m disk.Meta, t scheduleTimer) scheduleTimer {
-	taken, now := scheduled(m), c.shared.Now()
-	if t.every != m.Schedule.Every {
-		t = scheduleTimer{every: m.Schedule.Every, due: now.Uptime(), retry: now.Uptime()}
-		var last snapshot.Snapshot
-		if len(taken) > 0 {
-			last = taken[len(taken)-1]
+// nextSnapshot returns the uptime at which a volume's schedule next has to take or delete a
+// snapshot, or never.
+func (c *Catalog) nextSnapshot(name string, m disk.Meta) time.Duration {
+	switch t := c.timer(name, m); {
+	case t.every == 0:
+	case len(scheduled(m)) > m.Schedule.Keep:
+		return t.retry
+	case !m.OverQuota:
+		return max(t.due, t.retry)
+	}
+	return never
+}
+
+// keepSchedule takes the snapshot that is due, and deletes those that are not kept.
+func (o *openVolume) keepSchedule() {
+	c := o.catalog
+	if c.disks.Now().Uptime() < c.nextSnapshot(o.name, o.head().Meta()) {
+		return
+	}
+	_ = c.maintain(o.name, func(e *entry) (err error) { // a closing catalog takes none
+		m, now := o.head().Meta(), c.disks.Now()
+		t := c.timer(o.name, m)
+		if e.State().Resource != o || t.every == 0 {
+			return nil
 		}
-		if last.Time.Truncate(t.every).Equal(now.Wall.Truncate(t.every)) {
-			t.wait(now)
-		} else if last.Time.After(now.Wall) {
-			c.loggerOf(d).Warn("the last scheduled snapshot is in the future: this clock is wrong, or the one that named it was", "snapshot", last.Name)
+		if now.Uptime() >= t.due && !m.OverQuota {
+			var made Snapshot
+			if made, err = o.createSnapshot(snapshot.Snapshot{Name: scheduledName(m, now.Wall), Kind: snapshot.Scheduled}); err == nil {
+				t.last = slices.MaxFunc([]time.Time{t.last, made.Time}, time.Time.Compare)
+				t.wait(now)
+			}
 		}
-	}
-	if now.Uptime() < t.retry {
-		return t
-	}
-	var err error
-	if now.Uptime() >= t.due && !m.OverQuota {
-		if _, err = c.createSnapshot(d.Name()+"@"+scheduledName(m, now.Wall), snapshot.Snapshot{Kind: snapshot.Scheduled}); err == nil {
-			t.wait(now)
+		taken := scheduled(o.head().Meta())
+		for _, s := range taken[:max(len(taken)-m.Schedule.Keep, 0)] {
+			if deleteErr := o.deleteSnapshot(s.Name); !errors.Is(deleteErr, ErrAttached) {
+				err = errors.Join(err, deleteErr)
+			}
 		}
-		taken = scheduled(d.Meta())
-	}
-	for _, s := range taken[:max(len(taken)-m.Schedule.Keep, 0)] {
-		if deleteErr := c.DeleteSnapshot(d.Name() + "@" + s.Name); !errors.Is(deleteErr, ErrAttached) {
-			err = errors.Join(err, deleteErr)
+		if err != nil {
+			t.retry = now.Uptime() + scheduleRetryPause
+			o.logger.Error("cannot keep to the snapshot schedule", "error", err)
 		}
-	}
-	if err != nil && !errors.Is(err, ErrClosed) && !errors.Is(err, ErrExists) {
-		t.retry = now.Uptime() + scheduleRetryPause
-		c.loggerOf(d).Error("cannot keep to the snapshot schedule", "error", err)
-	}
-	return t
+		c.setTimer(o.name, t)
+		return nil
+	})
 }
 
 // scheduledName adds a number to a name that is in use, as it is when the clock shows a time again.

@@ -26,6 +26,11 @@ func (c *Catalog) SendAs(ctx context.Context, w io.Writer, name, since, user str
 	if image && since != "" {
 		return because(ErrInvalid, "changes can be sent only up to a snapshot: write NAME@SNAP")
 	} else if image {
+		e, _, err := c.hold(name) // as opening it again would delete the snapshot
+		if err != nil {
+			return err
+		}
+		defer e.Release()
 		name += "@export-" + strings.ToLower(rand.Text()[:8])
 		if _, err := c.createSnapshot(name, snapshot.Snapshot{Kind: snapshot.Temporary, User: user}); err != nil {
 			return err
@@ -45,7 +50,7 @@ func (c *Catalog) SendAs(ctx context.Context, w io.Writer, name, since, user str
 	var older *disk.Disk
 	if since != "" {
 		if !strings.Contains(since, "@") {
-			since = v.entry.name + "@" + since
+			since = v.volume.name + "@" + since
 		}
 		var s snapshot.Snapshot
 		if older, s, err = c.snapshotIndex(since); err != nil {

@@ -59,7 +59,7 @@ func TestAFencedOwnerAcknowledgesNothingAndDropsItsClients(t *testing.T) {
 	if err := v.Commit(); !errors.Is(err, ErrFenced) {
 		t.Fatalf("a commit gave %v", err)
 	}
-	c.dropIfLost("v")
+	must(t, c.maintain("v", func(e *entry) error { return errorOf(e.Check()) }))
 	<-v.Done()
 	holds(t, c, "v", fill(1, 100))
 }

@@ -89,12 +89,12 @@ func (c *Catalog) Configure(name string, settings Settings) error {
 	if err := settings.Check(); err != nil {
 		return err
 	}
-	return c.withVolume(name, func(e *entry) error {
-		d := e.disk
+	return c.withVolume(name, func(o *openVolume) error {
+		d := o.head()
 		err := d.Configure(settings.apply)
-		e.setLimits(Limits(d.Meta().Limits))
-		if c.evictRevoked(e); err == nil && settings.Replicas != nil {
-			err = d.SetReplicas(*settings.Replicas)
+		o.setLimits(Limits(d.Meta().Limits))
+		if o.evictRevoked(); err == nil && settings.Replicas != nil {
+			err = d.Set().SetReplicas(*settings.Replicas)
 		}
 		return named(d.Name(), err)
 	})

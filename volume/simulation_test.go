@@ -220,7 +220,7 @@ func (s *simulation) finish() {
 		observe(s.T, s.catalog, "after deleting "+name, s.before)
 	}
 	eventually(s, "the deleted volumes' directories to go", func() bool {
-		left, err := s.catalog.directories()
+		left, err := s.catalog.volumes.Names()
 		return err == nil && len(left) == 0
 	})
 	closeCatalog(s, s.catalog)
@@ -268,7 +268,7 @@ func TestEveryViewMatchesTheModelThroughCrashes(t *testing.T) {
 					for name := range seen {
 						must(t, c.Compact(t.Context(), name, nil))
 					}
-					c.tidyOnce(true)
+					c.cleanUp(true)
 					observe(t, c, at.what+", compacted", seen)
 				}
 				closeCatalog(t, c)

@@ -37,15 +37,19 @@ func (c *Catalog) CreateSnapshot(fullName string) (Snapshot, error) {
 
 // createSnapshot takes a snapshot that has the Kind and User of s.
 func (c *Catalog) createSnapshot(fullName string, s snapshot.Snapshot) (made Snapshot, err error) {
-	err = c.withSnapshotName(fullName, func(e *entry, snap string) (err error) {
+	err = c.withSnapshotName(fullName, func(o *openVolume, snap string) (err error) {
 		s.Name = snap
-		made, err = addSnapshot(e.disk, snap, func() (snapshot.Snapshot, error) { return e.disk.AddSnapshot(s) })
+		made, err = o.createSnapshot(s)
 		return err
 	})
 	return made, err
 }
 
-// addSnapshot calls add if a snapshot of that name can be added. The caller has the entry's turn.
+func (o *openVolume) createSnapshot(s snapshot.Snapshot) (Snapshot, error) {
+	return addSnapshot(o.head(), s.Name, func() (snapshot.Snapshot, error) { return o.head().AddSnapshot(s) })
+}
+
+// addSnapshot calls add if a snapshot of that name can be added. The caller has the entry locked.
 func addSnapshot(d *disk.Disk, snap string, add func() (snapshot.Snapshot, error)) (Snapshot, error) {
 	if err := refuseSnapshot(d.Meta(), d.Name(), snap); err != nil {
 		return Snapshot{}, err
@@ -82,9 +86,9 @@ type PointInTime struct {
 
 // CreateSnapshotAsOf is CreateSnapshotAt for a moment that may also be given as an age.
 func (c *Catalog) CreateSnapshotAsOf(fullName string, when PointInTime) (made Snapshot, err error) {
-	asked := c.shared.Now()
-	err = c.withSnapshotName(fullName, func(e *entry, snap string) (err error) {
-		d := e.disk
+	asked := c.disks.Now()
+	err = c.withSnapshotName(fullName, func(o *openVolume, snap string) (err error) {
+		d := o.head()
 		if d.Meta().History.Window == 0 {
 			return named(d.Name(), because(ErrInvalid, "it keeps no history: leave the time out, or set --history for the future"))
 		}
@@ -94,22 +98,22 @@ func (c *Catalog) CreateSnapshotAsOf(fullName string, when PointInTime) (made Sn
 	return made, err
 }
 
-func (c *Catalog) withSnapshotName(fullName string, f func(e *entry, snap string) error) error {
+func (c *Catalog) withSnapshotName(fullName string, f func(o *openVolume, snap string) error) error {
 	name, snap, err := SplitName(fullName)
 	if err != nil {
 		return err
 	}
-	return c.withVolume(name, func(e *entry) error { return f(e, snap) })
+	return c.withVolume(name, func(o *openVolume) error { return f(o, snap) })
 }
 
 // withSnapshot is withVolume for a snapshot that must exist.
-func (c *Catalog) withSnapshot(fullName string, f func(*entry, snapshot.Snapshot) error) error {
-	return c.withSnapshotName(fullName, func(e *entry, snap string) error {
-		s, err := snapshotIn(e.disk.Meta(), e.name, snap)
+func (c *Catalog) withSnapshot(fullName string, f func(*openVolume, snapshot.Snapshot) error) error {
+	return c.withSnapshotName(fullName, func(o *openVolume, snap string) error {
+		s, err := snapshotIn(o.head().Meta(), o.name, snap)
 		if err != nil {
 			return err
 		}
-		return f(e, s)
+		return f(o, s)
 	})
 }
 
@@ -151,9 +155,13 @@ func (c *Catalog) findSnapshot(fullName string) (name string, m disk.Meta, s sna
 // Snapshots describes a volume's snapshots, oldest first. It takes time in
 // proportion to the volume's index.
 func (c *Catalog) Snapshots(ctx context.Context, name string) (list []Snapshot, err error) {
-	d, err := c.openDisk(name)
-	if err != nil || len(d.Meta().Snapshots) == 0 {
+	e, d, err := c.hold(name)
+	if err != nil {
 		return nil, err
+	}
+	defer e.Release()
+	if len(d.Meta().Snapshots) == 0 {
+		return nil, nil
 	}
 	lineage, uniqueBytes, err := d.Snapshots(ctx)
 	for i, n := range uniqueBytes {
@@ -165,15 +173,18 @@ func (c *Catalog) Snapshots(ctx context.Context, name string) (list []Snapshot, 
 
 // DeleteSnapshot durably removes a snapshot that has no open handle. Its clones stay whole.
 func (c *Catalog) DeleteSnapshot(fullName string) error {
-	return c.withSnapshot(fullName, func(e *entry, s snapshot.Snapshot) error {
-		if view := e.views[s.Name]; view != nil {
-			if err := c.refuseAttached(e, view, "disconnect its clients first"); err != nil {
-				return err
-			}
-			c.closeView(e, s.Name, ErrClosed)
+	return c.withSnapshot(fullName, func(o *openVolume, s snapshot.Snapshot) error { return o.deleteSnapshot(s.Name) })
+}
+
+// deleteSnapshot needs the entry locked.
+func (o *openVolume) deleteSnapshot(snap string) error {
+	if d := o.snapshots[snap]; d != nil {
+		if err := o.refuseAttached(d, "disconnect its clients first"); err != nil {
+			return err
 		}
-		return named(e.disk.Name(), e.disk.DeleteSnapshot(s.Name))
-	})
+		o.closeSnapshot(snap, ErrClosed)
+	}
+	return named(o.name, o.head().DeleteSnapshot(snap))
 }
 
 const forceRemedy = "disconnect its clients first, or add --force"
@@ -181,22 +192,18 @@ const forceRemedy = "disconnect its clients first, or add --force"
 // Restore durably gives a volume the content and size of one of its snapshots. All
 // snapshots stay. It refuses a volume with open handles, unless force ends them.
 func (c *Catalog) Restore(fullName string, force bool) error {
-	return c.withSnapshot(fullName, func(e *entry, s snapshot.Snapshot) error {
-		if err := c.refuseAttached(e, e.disk, forceRemedy); err != nil && !force {
+	return c.withSnapshot(fullName, func(o *openVolume, s snapshot.Snapshot) error {
+		if err := o.refuseAttached(o.head(), forceRemedy); err != nil && !force {
 			return err
 		}
 		// Nothing is given up before the store has shown that it takes writes.
-		d := e.disk
+		d := o.head()
 		if err := d.Drain(); err != nil {
 			return named(d.Name(), err)
 		}
-		if err := c.closeHead(e, true, because(ErrClosed, "it has been restored")); err != nil {
-			return named(d.Name(), err)
-		}
-		now := d.Now()
-		return c.reload(e, func(m *disk.Meta, seq uint64) error {
+		return o.reopen(because(ErrClosed, "it has been restored"), true, func(m *disk.Meta, seq uint64) error {
 			m.Epoch = rand.Text()
-			m.Start(snapshot.Branch{First: seq, From: s.Seq, SizeBytes: m.Path(s.Seq).SizeBytes, Time: now})
+			m.Start(snapshot.Branch{First: seq, From: s.Seq, SizeBytes: m.Path(s.Seq).SizeBytes, Time: d.Now()})
 			return nil
 		})
 	})

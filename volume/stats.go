@@ -30,16 +30,16 @@ func (s *Stats) add(t *disk.Traffic) {
 func (c *Catalog) Stats() Stats {
 	c.mu.Lock()
 	s := c.gone
-	for _, e := range c.entries {
-		s.add(&e.traffic)
+	for t := range c.traffic {
+		s.add(t)
 	}
 	c.mu.Unlock()
-	log, data, pool := &c.shared.Log, &c.shared.Data, c.shared.Compaction
+	log, data, pool := &c.disks.Log, &c.disks.Data, c.disks.Compaction
 	s.CompactionWrittenBytes, s.ReclaimedBytes = pool.Counters.WrittenBytes.Load(), pool.ReclaimedBytes.Load()
 	s.LogWrittenBytes, s.DataWrittenBytes = log.WrittenBytes.Load(), data.WrittenBytes.Load()+s.CompactionWrittenBytes
 	s.Syncs, s.StoreErrors = log.Syncs.Load()+data.Syncs.Load(), log.Errors.Load()+data.Errors.Load()
-	s.ScrubbedBytes = c.shared.scrubbedBytes.Load()
-	s.ReadCacheBytes, s.ReadCacheLimitBytes = c.shared.ReadCache.UsedBytes(), c.shared.ReadCache.LimitBytes()
-	s.WriteCacheBytes, s.WriteCacheLimitBytes = c.shared.WriteCache.UsedBytes(), c.shared.WriteCache.LimitBytes()
+	s.ScrubbedBytes = c.volumes.ScrubbedBytes.Load()
+	s.ReadCacheBytes, s.ReadCacheLimitBytes = c.disks.ReadCache.UsedBytes(), c.disks.ReadCache.LimitBytes()
+	s.WriteCacheBytes, s.WriteCacheLimitBytes = c.disks.WriteCache.UsedBytes(), c.disks.WriteCache.LimitBytes()
 	return s
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/varve-storage/varve/snapshot"
 )
 
-// saveUsages returns a chore that saves the volumes' figures. It spends at most a twentieth of the time on that.
+// saveUsages returns a task that saves the volumes' figures. It spends at most a twentieth of the time on that.
 func (c *Catalog) saveUsages() func() {
 	var next time.Time
 	return func() {
@@ -15,8 +15,8 @@ func (c *Catalog) saveUsages() func() {
 		if start.Before(next) {
 			return
 		}
-		for _, d := range c.disks() {
-			d.SaveUsage()
+		for _, o := range c.volumes.Resources() {
+			o.head().SaveUsage()
 		}
 		next = start.Add(20 * time.Since(start))
 	}
@@ -46,11 +46,10 @@ type loan struct {
 // of returns a directory's account, which is empty if it cannot be read. It may be that of a deleted volume.
 func (a *accounts) of(name string) account {
 	found, ok := a.known[name]
-	if d := a.catalog.loaded(name); !ok && d != nil {
-		found.Usage, found.lineage = d.Usage()
-	} else if !ok {
-		m, _, _ := a.catalog.peek(name)
-		found = account{m.Usage, m.Lineage}
+	if !ok {
+		s, _ := a.catalog.volumes.Describe(name)
+		info, _ := a.catalog.describe(s)
+		found = info.account
 	}
 	if a.known[name] = found; a.lent[name] == nil {
 		a.lent[name] = found.lineage.Lent()

@@ -34,7 +34,7 @@ func TestEveryServerKnowsWhoPays(t *testing.T) {
 					got[v.Owner] += v.UsageByUser[v.Owner] / size
 				}
 				if want := (map[string]int64{"ann": ann, "bob": bob}); !maps.Equal(got, want) {
-					t.Errorf("server %s finds %v, want %v", c.node.Self().ID, got, want)
+					t.Errorf("server %s finds %v, want %v", c.shared.Node.Self().ID, got, want)
 				}
 			}
 		}

@@ -35,8 +35,7 @@ const (
 // Volume is one client's handle on a volume. All handles on a volume see the
 // same data. It is safe for concurrent use.
 type Volume struct {
-	catalog      *Catalog
-	entry        *entry
+	volume       *openVolume
 	disk         *disk.Disk
 	snapshot     snapshot.Snapshot // if the disk is one
 	client, user string
@@ -135,7 +134,7 @@ func (v *Volume) try(p []byte, off int64, do func(d *disk.Disk, p []byte, off in
 	if len(p) == 0 || len(p) > pieceBytes || v.check(off, int64(len(p))) != nil {
 		return false
 	}
-	if t := v.entry.throttle.Load(); t != nil {
+	if t := v.volume.throttle.Load(); t != nil {
 		return t.tryWithin(len(p), func() bool { return do(v.disk, p, off, false) == nil })
 	}
 	return do(v.disk, p, off, false) == nil
@@ -190,7 +189,7 @@ func (v *Volume) Close() error {
 	if v.closed.Swap(true) {
 		return named(v.disk.Name(), ErrClosed)
 	}
-	v.catalog.detach(v)
+	v.volume.detach(v)
 	return nil
 }
 

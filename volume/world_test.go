@@ -70,7 +70,7 @@ func observe(t *testing.T, c *Catalog, what string, worlds ...world) world {
 			t.Fatalf("%s: %v", what, err)
 		}
 		got := modelVolume{states: [][]byte{data}, snapshots: map[string][]byte{}, history: info(t, c, name).History > 0}
-		for _, s := range c.loaded(name).Meta().Snapshots {
+		for _, s := range metaOf(t, c, name).Snapshots {
 			if got.snapshots[s.Name], err = content(c, name+"@"+s.Name); err != nil {
 				t.Fatalf("%s: %v", what, err)
 			}

@@ -35,14 +35,12 @@ func newConfig(t *testing.T) Config {
 }
 
 func configOn(t *testing.T, node *cluster.Node) Config {
-	volumes, _, err := volume.OpenOn(node, volume.Options{})
-	if err != nil {
-		t.Fatal(err)
-	}
 	logger := slog.New(slog.DiscardHandler)
-	// A bucket is closed as soon as it has no handle.
+	// A volume or a bucket is closed as soon as it has no handle.
 	shared := catalog.NewShared(node, catalog.Config{Logger: logger, IdleTime: time.Nanosecond, Tick: 10 * time.Millisecond})
 	t.Cleanup(shared.Close)
+	volumes, err := volume.OpenShared(shared, volume.Options{})
+	must(t, err)
 	buckets, err := objstore.OpenShared(shared, objstore.Options{})
 	if err != nil {
 		t.Fatal(err)

@@ -281,7 +281,7 @@ func TestClosedDirectoriesChangeHands(t *testing.T) {
 		must(t, err)
 		p.append(t)
 		must(t, p.edit(func(l *label) { l.Alarm = time.Now().Add(time.Hour) }))
-		must(t, b.With(background, "t", func(e *entry) error { return e.HandOver(ErrClosed, "a") }))
+		must(t, b.With(background, "t", func(e *entry) error { return errors.Join(e.Close(ErrClosed, true), e.Give("a")) }))
 		if got := a.list(t)["t"]; !got.Mine || got.Summary.Batches != 2 || len(b.Owned(nil)) != 0 {
 			t.Fatalf("got %+v, and the other has %+v", got, b.Owned(nil))
 		}

@@ -45,6 +45,7 @@ type Entry[T Resource, S Summary] struct {
 	used        time.Time // when a reference was last released
 	closing     bool      // no reference may be taken without the lock
 	maintaining bool      // background work is under way
+	sealed      time.Time // when that work last saw no unfinished file; only it uses this
 	ticks       int       // in which it has been maintained
 
 	// failure is why it was not opened, created or erased the last time.
@@ -75,7 +76,7 @@ func (e *Entry[T, S]) Release() {
 func (e *Entry[T, S]) State() State[T, S] {
 	e.catalog.mu.Lock()
 	defer e.catalog.mu.Unlock()
-	return e.state
+	return e.catalog.labelled(e)
 }
 
 // RecentFailure returns why Open failed a moment ago, if trying again so soon is not worth it.

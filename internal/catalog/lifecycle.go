@@ -3,7 +3,6 @@ package catalog
 import (
 	"encoding/json"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/varve-storage/varve/compaction"
@@ -227,10 +226,7 @@ func (e *Entry[T, S]) Close(cause error, save bool) error {
 		e.remember(read)
 		e.state.Verified = !read.stale
 	})
-	if err != nil {
-		return fmt.Errorf("%s %q: %w", c.kind.Noun, e.Name, err)
-	}
-	return nil
+	return err
 }
 
 // saved is the summary in a manifest.
@@ -277,12 +273,9 @@ func (e *Entry[T, S]) delete() error {
 	return err
 }
 
-// HandOver closes the entry and gives the directory to another server.
-func (e *Entry[T, S]) HandOver(cause error, serverID string) error {
-	err := e.Close(cause, true)
-	if err == nil {
-		err = e.catalog.shared.Node.Give(e.catalog.path(e.Name), serverID)
-	}
+// Give makes another server the owner of a directory that is closed.
+func (e *Entry[T, S]) Give(serverID string) error {
+	err := e.catalog.shared.Node.Give(e.catalog.path(e.Name), serverID)
 	if err == nil {
 		e.update(e.forget)
 	}

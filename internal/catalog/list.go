@@ -84,6 +84,10 @@ func (c *Catalog[T, S]) Describe(name string) (State[T, S], error) {
 	node := c.shared.Node
 	c.mu.Lock()
 	e := c.entry(name)
+	if e.state.Mine && !node.Shared() {
+		defer c.mu.Unlock()
+		return c.labelled(e), nil
+	}
 	version := e.version
 	e.refs++ // which only keeps the entry
 	c.mu.Unlock()
@@ -99,7 +103,7 @@ func (c *Catalog[T, S]) Describe(name string) (State[T, S], error) {
 		return State[T, S]{}, err
 	}
 	// Another server may have had a closed directory since its manifest was read.
-	if holder.Mine && e.state.Mine && (e.state.Open || e.failure != nil || !node.Shared() || e.epoch == holder.Epoch()) {
+	if holder.Mine && e.state.Mine && (e.state.Open || e.failure != nil || e.epoch == holder.Epoch()) {
 		return c.labelled(e), nil
 	}
 	c.mu.Unlock()
@@ -123,10 +127,12 @@ func (c *Catalog[T, S]) Describe(name string) (State[T, S], error) {
 	return r.State, nil
 }
 
-// labelled returns the state of one of this server's directories. The caller holds mu.
+// labelled returns an entry's state, with the names filled in. The caller holds mu.
 func (c *Catalog[T, S]) labelled(e *Entry[T, S]) State[T, S] {
 	state := e.state
-	state.Name, state.Server = e.Name, c.shared.Node.Self().ID
+	if state.Name = e.Name; state.Mine {
+		state.Server = c.shared.Node.Self().ID
+	}
 	return state
 }
 

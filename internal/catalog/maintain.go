@@ -115,8 +115,11 @@ func (e *Entry[T, S]) maintain() {
 		return
 	}
 	// On HDFS an unfinished file holds a block open, and a connection to each of its datanodes.
+	// The compactor does not hear of a commit to a log until that is drained.
 	compactor := resource.Compactor()
-	if compactor.SinceWrite() >= cmp.Or(c.kind.SealAfter, c.shared.IdleTime) && set.Appending() {
+	if !set.Appending() {
+		e.sealed = time.Now()
+	} else if min(compactor.SinceWrite(), time.Since(e.sealed)) >= cmp.Or(c.kind.SealAfter, c.shared.IdleTime) {
 		resource.Seal()
 	}
 	compactor.Wake()
@@ -145,8 +148,9 @@ func (e *Entry[T, S]) closeIdle(resource T, set *fileset.Set) (closed bool) {
 			closed = e.set == set && e.idle()
 			e.closing = closed
 		})
-		// Known damage is kept in view, and so is data that the store has not taken yet.
-		if closed && (resource.Busy() || set.Appending() || set.Scrub().Damaged != nil) {
+		// Known damage is kept in view. So is a change that the store has not taken, as the
+		// manifest that it has instead may be that of an operation which failed.
+		if manifest := set.Peek(); closed && (resource.Busy() || !manifest.Clean || manifest.Scrub.Damaged != nil) {
 			e.update(func() { e.closing, closed = false, false })
 		}
 		if !closed {

@@ -65,7 +65,7 @@ func NewShared(node *cluster.Node, config Config) *Shared {
 	config.Logger = cmp.Or(config.Logger, slog.Default())
 	alive, stop := context.WithCancel(context.Background())
 	s := &Shared{
-		Config: config, Node: node, Compaction: compaction.NewPool(node.Store(), config.SpaceRatio, nil),
+		Config: config, Node: node, Compaction: compaction.NewPool(node.Store(), config.SpaceRatio),
 		Scrubber: scrub.New(scrub.Config{Interval: config.ScrubInterval, Rate: config.ScrubRate, Tick: config.Tick, Logger: config.Logger}),
 		opening:  make(chan struct{}, maxOpening), closing: make(chan struct{}, maxClosing), stop: stop,
 	}

@@ -139,8 +139,10 @@ func (d *Disk) FollowCompacted(owner func(volume string) *Disk) {
 func (d *Disk) closeBases() {
 	for _, b := range d.bases {
 		b.mu.Lock()
-		b.mirror.Close()
-		b.mirror = nil
+		if b.mirror != nil {
+			b.mirror.Close()
+			b.mirror = nil
+		}
 		b.mu.Unlock()
 	}
 }

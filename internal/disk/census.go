@@ -60,12 +60,23 @@ func (d *Disk) censusDue() bool {
 	d.index.mu.Lock()
 	defer d.index.mu.Unlock()
 	s := &d.index.census
-	h := d.Meta().History
-	now, timeline := d.stamper.now()
-	h.Window += h.Window / 16 // so that one census lets many states go
-	expired := h.Window > 0 && !s.superseded.IsZero() && timeline.WindowStart(h, now).After(s.superseded)
+	expired := d.expiresWithin(0)
 	pause := time.Since(s.ended)
 	return ((s.due || expired) && pause >= duePause*s.took) || (pause >= worthwhilePause*s.took && (s.worthwhile || d.mayHaveLentMore()))
+}
+
+// expiresWithin reports whether the history has a state to let go in less than that time. The
+// caller holds index.mu.
+func (d *Disk) expiresWithin(limit time.Duration) bool {
+	now, timeline := d.stamper.now()
+	wait, expires := untilExpiry(d.Meta().History, d.index.census.superseded, timeline, now)
+	return expires && wait < limit
+}
+
+// untilExpiry returns how long it is until a state that stopped being the latest at superseded
+// is to go. That is a sixteenth of the window late, so that one census lets many states go.
+func untilExpiry(h snapshot.History, superseded time.Time, timeline rewind.Timeline, now time.Time) (wait time.Duration, expires bool) {
+	return h.Window + h.Window/16 - timeline.Elapsed(superseded, now), h.Window > 0 && !superseded.IsZero()
 }
 
 // mayHaveLentMore reports whether writes since the last census may have left blocks to
@@ -109,7 +120,7 @@ func (d *Disk) takeCensus(ctx context.Context) (lineage snapshot.Lineage, found 
 		}
 		s.historyBlocks += found.HistoryBlocks - counted
 		if !s.counted {
-			s.counted, s.historyFloorBytes = true, min(s.historyFloorBytes, blocks.Bytes(found.HistoryBlocks))
+			s.counted, s.historyFloorBytes = true, min(s.historyFloorBytes, blocks.Bytes(max(found.HistoryBlocks, counted)))
 		}
 		s.lentBytes, s.lent = blocks.Bytes(found.LentBlocks), map[uint64]int64{}
 		for seq, n := range found.Lent {

@@ -20,7 +20,7 @@ func TestHistoryExpiresThoughACensusComesAtABadMoment(t *testing.T) {
 			must(t, d.Configure(func(m *Meta) error { m.History.Window = 100 * time.Millisecond; return nil }))
 			r.once("sync", file, func() error {
 				if file == ".data" { // a census that cannot see the batch yet
-					return d.Exclusively(t.Context(), func() error { return contents{d}.Review(t.Context(), true) })
+					return d.compactor.Exclusively(t.Context(), func() error { return contents{d}.Review(t.Context(), true) })
 				}
 				return errInjected
 			})

@@ -40,9 +40,10 @@ type Assessment struct {
 	Report
 	// Pass is the one over the volume's own files.
 	Pass *fileset.Pass
+	// Rewrite has the files that are to be written afresh.
+	Rewrite []fileset.Flaw
 
-	rewrite []fileset.Flaw   // the files that are to be written afresh
-	head    []fileset.Record // the volume's own damaged records that its head sees
+	head []fileset.Record // the volume's own damaged records that its head sees
 }
 
 // Check verifies every byte of a volume's directory and of those of its bases. It needs no
@@ -126,12 +127,12 @@ func assess(name string, deep bool, read func(directory string) (*fileset.Findin
 		}
 	}
 
-	a.rewrite = own.Flaws
+	a.Rewrite = own.Flaws
 	for _, file := range slices.Compact(slices.Sorted(maps.Values(unseen))) {
 		err := fmt.Errorf("%w: file %s has bad blocks that neither the volume nor a snapshot has any more", datafile.ErrDamaged, file)
-		a.rewrite = append(a.rewrite, fileset.Flaw{File: file, Err: err})
+		a.Rewrite = append(a.Rewrite, fileset.Flaw{File: file, Err: err})
 	}
-	for _, flaw := range a.rewrite {
+	for _, flaw := range a.Rewrite {
 		a.Flaws = append(a.Flaws, flaw.Err.Error())
 	}
 	return a, nil
@@ -185,20 +186,13 @@ func visible(layers []layer, versions map[blockIn][]uint64, block uint64) (*insp
 	return nil, fileset.Record{}
 }
 
-// Record keeps the report of a check or a scrub, and does what can be done about it.
+// Record keeps the report of a check or a scrub, and stores its time if all can be read.
 func (d *Disk) Record(a Assessment) {
-	for _, flaw := range a.rewrite {
-		d.logger.Warn("rewriting a file whose damage costs no data", "error", flaw.Err)
-		d.set.Flag(flaw)
-	}
 	for _, damage := range a.Damaged {
 		d.logger.Error("a check found damaged blocks", "in", damage.Name, "ranges", len(damage.Ranges), "first_offset", damage.Ranges[0].Offset)
 	}
-	for _, lost := range a.Lost {
-		d.logger.Error("a check found that data is lost", "error", lost)
-	}
 	d.withContent(func(cached writecache.Overlay) {
-		d.index.census.due = d.index.census.due || len(a.rewrite) > 0
+		d.index.census.due = d.index.census.due || len(a.Rewrite) > 0
 		d.damage.mu.Lock()
 		defer d.damage.mu.Unlock()
 		d.damage.report = a.Report
@@ -208,7 +202,6 @@ func (d *Disk) Record(a Assessment) {
 			}
 		}
 	})
-	d.compactor.Wake()
 	if a.OK() && len(d.Meta().Branches) > 0 { // else it is still being received
 		_ = d.editMeta(func(m *Meta) error { m.Scrubbed = a.Time; return nil }) // else it is scrubbed again after a restart
 	}

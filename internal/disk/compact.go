@@ -9,19 +9,8 @@ import (
 	"github.com/varve-storage/varve/internal/fileset"
 )
 
-// Wake has the compactor look for work in the background. It is to be called about once a second.
-func (d *Disk) Wake() { d.compactor.Wake() }
-
-// Compact rewrites the volume's finished files until they hold next to nothing that is dead.
-// Progress may be nil.
-func (d *Disk) Compact(ctx context.Context, progress func(doneBytes, totalBytes int64)) error {
-	return d.compactor.Compact(ctx, progress)
-}
-
-// Exclusively calls f while compaction rests, so that no file is replaced and no census is taken.
-func (d *Disk) Exclusively(ctx context.Context, f func() error) error {
-	return d.compactor.Exclusively(ctx, f)
-}
+// Compactor returns the compactor of a volume's head.
+func (d *Disk) Compactor() *compaction.Compactor { return d.compactor }
 
 // contents is a disk as a compaction.Contents.
 type contents struct{ *Disk }

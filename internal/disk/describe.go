@@ -1,12 +1,12 @@
 package disk
 
 import (
-	"slices"
 	"time"
 
 	"github.com/varve-storage/varve/internal/blocks"
 	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/rewind"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/writecache"
 	"github.com/varve-storage/varve/snapshot"
@@ -33,14 +33,23 @@ type Description struct {
 
 // Describe describes a volume that is not open, from its manifest alone.
 func (m Meta) Describe(p fileset.Peeked) Description {
-	about := Description{
-		Meta: m, HistoryIsShort: m.History.Shortened, LastCheck: Report{Time: m.Scrubbed},
-		LiveBytes: p.LiveBytes, StoredBytes: p.StoredBytes, Replicas: p.Replicas,
+	return Description{
+		Meta: m, LastCheck: Report{Time: m.Scrubbed}, LiveBytes: p.LiveBytes, StoredBytes: p.StoredBytes, Replicas: p.Replicas,
 	}
-	if m.History.Window > 0 { // an estimate, as volume time runs only in an open disk
-		about.HistoryStart = slices.MaxFunc([]time.Time{m.Timeline.Wall(m.History.Since), clock.Now().Wall.Add(-m.History.Window)}, time.Time.Compare)
+}
+
+// At returns a description from Meta.Describe with what it says of the history at that reading.
+func (about Description) At(r clock.Reading) Description {
+	if about.History.Window > 0 {
+		timeline, now := about.Timeline.Stamp(r, about.History.Since)
+		about.describeHistory(now, timeline)
 	}
 	return about
+}
+
+func (about *Description) describeHistory(now time.Time, timeline rewind.Timeline) {
+	start := timeline.WindowStart(about.History, now)
+	about.HistoryStart, about.HistoryIsShort = timeline.Wall(start), about.History.Shortened && start.Equal(about.History.Since)
 }
 
 // Describe describes the volume as it is now. It does not wait for the store.
@@ -49,10 +58,8 @@ func (d *Disk) Describe() (about Description) {
 	d.withContent(func(cached writecache.Overlay) {
 		about = d.Meta().Describe(files)
 		about.LiveBytes = min(blocks.Bytes(cached.Live(d.index.Blocks(), d.index.Count)), about.Path(snapshot.Open).SizeBytes)
-		about.Usage, about.HistoryIsShort = d.usage(), d.historyIsShort()
-		if about.History.Window > 0 {
-			now, timeline := d.stamper.now()
-			about.HistoryStart = timeline.Wall(timeline.WindowStart(about.History, now))
+		if about.Usage = d.usage(); about.History.Window > 0 {
+			about.describeHistory(d.stamper.now())
 		}
 	})
 	if about.Err = d.cache.Err(); about.Err == nil && d.refused.Load() && d.shared.Compaction.Full() {

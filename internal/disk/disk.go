@@ -77,18 +77,17 @@ type OpenOptions struct {
 	InUse func(snap string) bool
 }
 
-// Open builds the index of a volume's head from a recovered set, its meta and its batches.
-// It takes the set over, and closes it if it fails.
-func Open(name string, m Meta, set *fileset.Set, batches []fileset.Stored, shared *Shared, opts OpenOptions) (_ *Disk, err error) {
-	if m, err = prepare(m, set, batches, opts); err != nil {
-		set.Close()
+// Open builds the index of a volume's head from a recovered set and its batches. The caller closes
+// the set, after the disk.
+func Open(name string, set *fileset.Set, batches []fileset.Stored, shared *Shared, opts OpenOptions) (*Disk, error) {
+	m, err := prepare(set, batches, opts)
+	if err != nil {
 		return nil, err
 	}
 	head := m.Path(snapshot.Open)
 	d := newDisk(name, head.SizeBytes, shared, opts.Traffic)
 	if err := d.loadBases(head.Base); err != nil {
 		d.closeBases()
-		set.Close()
 		return nil, err
 	}
 	set.BeginTerm()
@@ -113,8 +112,12 @@ func Open(name string, m Meta, set *fileset.Set, batches []fileset.Stored, share
 	return d, nil
 }
 
-// prepare checks that the batches are a volume's, and makes the edits that opts ask for.
-func prepare(m Meta, set *fileset.Set, batches []fileset.Stored, opts OpenOptions) (_ Meta, err error) {
+// prepare checks that the batches are a volume's, and returns its meta with the edits that opts ask for.
+func prepare(set *fileset.Set, batches []fileset.Stored, opts OpenOptions) (Meta, error) {
+	m, err := DecodeMeta(set.Meta())
+	if err != nil {
+		return m, err
+	}
 	for _, b := range batches {
 		for run := range b.Runs() {
 			if run.Kind > datafile.Trimmed || run.Address > maxBlocks || run.Count > maxBlocks-run.Address {
@@ -160,17 +163,8 @@ func (d *Disk) Size() int64 { return d.cache.Size() }
 // IsSnapshot reports whether the disk is a snapshot, and not a volume's head.
 func (d *Disk) IsSnapshot() bool { return d.set == nil }
 
-// CheckOwner returns nil if the directory is still this server's.
-func (d *Disk) CheckOwner() error { return d.set.Check() }
-
-// Positions returns how far each of the volume's latest terms got, oldest first.
-func (d *Disk) Positions() []fileset.Position { return d.set.Positions() }
-
-// Replicas returns how many copies of the files the store is asked to keep.
-func (d *Disk) Replicas() int { return d.set.Replicas() }
-
-// SetReplicas durably changes Replicas.
-func (d *Disk) SetReplicas(n int) error { return d.set.SetReplicas(n) }
+// Set returns the files of a volume's head.
+func (d *Disk) Set() *fileset.Set { return d.set }
 
 // Wait returns once the draining and the reading ahead that are under way have ended.
 func (d *Disk) Wait() {
@@ -178,7 +172,7 @@ func (d *Disk) Wait() {
 	d.readingAhead.Wait()
 }
 
-// Close releases the disk. If keep is set it first makes its content durable.
+// Close releases the disk. If keep is set it first makes its content durable. It may be called again.
 func (d *Disk) Close(keep bool) (err error) {
 	defer d.closeBases()
 	changes := d.cache.Refuse()
@@ -200,6 +194,5 @@ func (d *Disk) Close(keep bool) (err error) {
 		d.SaveUsage()
 		d.dropLogs(d.set.Seq())
 	}
-	d.set.Close()
 	return err
 }

@@ -148,7 +148,7 @@ func TestAReadAndASnapshotSeeOneInstant(t *testing.T) {
 	for i := range 30 {
 		s, p := r.snapshot(d, fmt.Sprint(i)), make([]byte, 1)
 		must(t, r.openSnapshot(d, s).Read(p, 0, true))
-		must(t, errors.Join(d.Seal(), d.Compact(ctx, nil)))
+		must(t, errors.Join(d.Seal(), d.compactor.Compact(ctx, nil)))
 		expect(t, r.openSnapshot(d, s), fill(p[0], count)...)
 	}
 }
@@ -176,18 +176,18 @@ func TestSnapshotsAndClonesKeepTheirStatesThroughCompaction(t *testing.T) {
 	clone := r.create("w", snapshot.Branch{SizeBytes: d.Size(), Base: &snapshot.Base{Volume: "v", Seq: b.Seq, Pin: pin.ID, Snapshot: "b", Depth: 1}})
 	r.write(clone, 4, 1, 1)
 	before := r.files(".data")
-	must(t, errors.Join(d.DeleteSnapshot("a"), d.DeleteSnapshot("b"), d.Seal(), d.Compact(t.Context(), nil)))
+	must(t, errors.Join(d.DeleteSnapshot("a"), d.DeleteSnapshot("b"), d.Seal(), d.compactor.Compact(t.Context(), nil)))
 	if slices.Contains(r.files(".data"), before[0]) {
 		t.Error("the file has not been replaced")
 	}
 	clone.FollowCompacted(func(string) *Disk { return d })
 	expect(t, clone, 2, 4, 2, 1)
 	expect(t, d, 3, 2, 2, 1)
-	if u, _ := d.Usage(); u.SnapshotBytes != blocks.Size || u.LentBytes != blocks.Size {
+	if u := d.Describe().Usage; u.SnapshotBytes != blocks.Size || u.LentBytes != blocks.Size {
 		t.Errorf("with a block kept for the clone, the usage is %+v", u)
 	}
 	pinned := d.Describe().StoredBytes
-	must(t, errors.Join(d.RemovePins([]snapshot.Pin{pin}), d.Compact(t.Context(), nil)))
+	must(t, errors.Join(d.RemovePins([]snapshot.Pin{pin}), d.compactor.Compact(t.Context(), nil)))
 	if stored := d.Describe().StoredBytes; stored > pinned-blocks.Size {
 		t.Errorf("it takes %d bytes with the pin, and %d without", pinned, stored)
 	}
@@ -228,7 +228,7 @@ func TestAManifestDescribesAVolumeAsItsDiskDid(t *testing.T) {
 	r.write(d, 1, 0, 3)
 	r.snapshot(d, "s")
 	r.write(d, 2, 0, 1)
-	must(t, errors.Join(d.Seal(), d.Compact(t.Context(), nil)))
+	must(t, errors.Join(d.Seal(), d.compactor.Compact(t.Context(), nil)))
 	was := d.Describe()
 	must(t, d.Close(true))
 	p, err := fileset.Peek(r.shared.Dir("v"))

@@ -38,7 +38,7 @@ type rig struct {
 
 func newRig(t *testing.T, s *mem.Store) *rig {
 	dir := func(name string) store.View { return s.View(name) }
-	shared := NewShared(s, dir, 128<<10, 4<<20, compaction.DefaultRatio, slog.New(slog.DiscardHandler))
+	shared := NewShared(dir, 128<<10, 4<<20, compaction.NewPool(s, compaction.DefaultRatio), slog.New(slog.DiscardHandler))
 	shared.WriteCache.MaxAge = time.Hour
 	return &rig{t, s, shared}
 }
@@ -66,11 +66,9 @@ func (r *rig) open(name string) *Disk {
 	must(r, err)
 	set, err := fileset.Open(dir, r.shared.Logger)
 	must(r, err)
-	m, err := DecodeMeta(set.Meta())
-	must(r, err)
 	batches, err := set.Recover()
 	must(r, err)
-	d, err := Open(name, m, set, batches, r.shared, OpenOptions{Traffic: &Traffic{}})
+	d, err := Open(name, set, batches, r.shared, OpenOptions{Traffic: &Traffic{}})
 	must(r, err)
 	r.closeLater(d)
 	return d
@@ -110,6 +108,6 @@ func (r *rig) eventually(d *Disk, what string, done func() bool) {
 			r.Fatalf("still waiting for %s", what)
 		}
 		r.shared.Compaction.Refresh()
-		d.Wake()
+		d.compactor.Wake()
 	}
 }

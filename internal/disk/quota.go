@@ -19,7 +19,7 @@ func (d *Disk) RefreshUsage(ctx context.Context, user string) {
 		return
 	}
 	// If this fails, the figures are those of the census before.
-	_ = d.Exclusively(ctx, func() (err error) {
+	_ = d.compactor.Exclusively(ctx, func() (err error) {
 		if d.countIsStale(user) {
 			// One that was cut short would put the next one off, and give nothing.
 			_, _, err = d.takeCensus(context.WithoutCancel(ctx))
@@ -62,7 +62,7 @@ func (d *Disk) ShortenHistory(ctx context.Context, excessBytes int64) (freedByte
 	if before <= limit {
 		return 0, nil
 	}
-	err = d.Exclusively(ctx, func() error {
+	err = d.compactor.Exclusively(ctx, func() error {
 		_, found, err := d.takeCensus(ctx)
 		if freedBytes = max(before-blocks.Bytes(found.HistoryBlocks), 0); err != nil || blocks.Bytes(found.HistoryBlocks) <= limit {
 			return err

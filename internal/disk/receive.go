@@ -50,7 +50,7 @@ func (r *Reception) Commit(ctx context.Context, h backup.Header, baseSeq uint64,
 	if err := d.cache.Drain(); err != nil {
 		return false, err
 	}
-	err = d.Exclusively(ctx, func() (err error) {
+	err = d.compactor.Exclusively(ctx, func() (err error) {
 		if current = idle; idle && h.Since != nil {
 			if current, err = d.sameAsASnapshot(); err != nil {
 				return err

@@ -25,11 +25,11 @@ type Shared struct {
 	Log, Data fileset.Counters
 }
 
-// NewShared returns caches of those sizes, and a pool of compactors that keep to spaceRatio.
-func NewShared(s store.Store, dir func(volume string) store.View, readBytes, writeBytes int64, spaceRatio float64, logger *slog.Logger) *Shared {
+// NewShared returns caches of those sizes, for disks that are compacted in that pool.
+func NewShared(dir func(volume string) store.View, readBytes, writeBytes int64, compactors *compaction.Pool, logger *slog.Logger) *Shared {
 	writeCache := writecache.NewPool(writeBytes)
-	compactors := compaction.NewPool(s, spaceRatio, writeCache.UsedBytes)
 	writeCache.FitFiles(compactors.FileBytes)
+	compactors.CountCached(writeCache.UsedBytes)
 	return &Shared{Logger: logger, Dir: dir, Now: clock.Now, ReadCache: readcache.New(readBytes), WriteCache: writeCache, Compaction: compactors}
 }
 

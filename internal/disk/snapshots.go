@@ -35,7 +35,7 @@ func (d *Disk) AddSnapshotAt(name string, when rewind.Moment, asked clock.Readin
 	if err := d.cache.Drain(); err != nil {
 		return s, err
 	}
-	err := d.Exclusively(context.Background(), func() error {
+	err := d.compactor.Exclusively(context.Background(), func() error {
 		_, batches, err := d.drained()
 		if err != nil {
 			return err
@@ -82,7 +82,7 @@ func (d *Disk) DeleteSnapshot(name string) error {
 // that, the data which nothing else keeps.
 func (d *Disk) Snapshots(ctx context.Context) (lineage snapshot.Lineage, uniqueBytes []int64, err error) {
 	_ = d.cache.Drain() // failing that, the figures leave the cached writes out
-	err = d.Exclusively(ctx, func() (err error) {
+	err = d.compactor.Exclusively(ctx, func() (err error) {
 		var found snapshot.Census
 		lineage, found, err = d.takeCensus(ctx)
 		for _, n := range found.OnlyBlocks {

@@ -87,10 +87,3 @@ func (d *Disk) SaveUsage() {
 		d.logger.Debug("cannot save the figures for quotas yet", "error", err)
 	}
 }
-
-// Usage returns the present figures, and the lineage that they go with.
-func (d *Disk) Usage() (Usage, snapshot.Lineage) {
-	d.index.mu.Lock()
-	defer d.index.mu.Unlock()
-	return d.usage(), d.Meta().Lineage
-}

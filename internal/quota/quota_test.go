@@ -14,6 +14,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/varve-storage/varve/internal/catalog"
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/store/mem"
 	"github.com/varve-storage/varve/internal/users"
@@ -59,7 +60,8 @@ func withServer(t *testing.T, name string, run func(*rig)) {
 
 func (r *rig) start() {
 	node, logger := cluster.Alone(r.store, cluster.Server{ID: "test"}), slog.New(slog.DiscardHandler)
-	catalog, _, err := volume.OpenOn(node, volume.Options{Logger: logger, ScrubInterval: -1})
+	shared := catalog.NewShared(node, catalog.Config{Logger: logger, ScrubInterval: -1})
+	catalog, err := volume.OpenShared(shared, volume.Options{})
 	r.must(err)
 	r.Catalog, r.keeper = catalog, &Keeper{
 		User: func(_ context.Context, id string) (users.User, error) {
@@ -74,6 +76,7 @@ func (r *rig) start() {
 	ctx, cancel := context.WithCancel(r.Context())
 	go r.keeper.Watch(ctx, catalog, logger)
 	r.stop = func() {
+		defer shared.Close()
 		cancel()
 		r.must(catalog.Close(), node.Close())
 	}

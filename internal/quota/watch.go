@@ -53,37 +53,32 @@ func (k *Keeper) Watch(ctx context.Context, catalog *volume.Catalog, logger *slo
 
 // enforce is one look. It is given the checks that the last one returned, by user.
 func (k *Keeper) enforce(ctx context.Context, catalog *volume.Catalog, before map[string]check) (checks map[string]check, all error) {
-	owners := map[string]holdings{}
-	for _, v := range catalog.Owned() {
-		if v.Owner != "" && (v.History > 0 || v.Schedule.Every > 0) {
-			h := owners[v.Owner]
+	checks = map[string]check{}
+	began := time.Now()
+	err := catalog.EnforceQuotas(ctx, func(id string, volumes []volume.Info) (excess int64, counted bool) {
+		user, err := k.limited(ctx, id)
+		h := holdings{quotaBytes: user.QuotaBytes}
+		for _, v := range volumes {
 			h.bytes += v.SizeBytes + v.SnapshotBytes + v.HistoryBytes
 			h.snapshots += v.Snapshots
 			h.mayBePaused = h.mayBePaused || (v.Schedule.Every > 0 && v.QuotaWarning != "")
-			owners[v.Owner] = h
 		}
-	}
-	checks = map[string]check{}
-	began := time.Now()
-	for id, h := range owners {
-		user, err := k.limited(ctx, id)
-		h.quotaBytes = user.QuotaBytes
 		if last := before[id]; err == nil && last.holdings == h && !h.mayBePaused && began.Sub(last.time) < idleInterval {
 			checks[id] = last
-			continue
+			return 0, false
 		}
-		var excess int64
 		if err == nil && h.quotaBytes > 0 {
 			excess, err = k.excess(ctx, id, h.quotaBytes, began)
-		}
-		if err == nil {
-			err = catalog.EnforceQuota(ctx, id, excess)
 		}
 		if all = errors.Join(all, err); err == nil {
 			checks[id] = check{h, began}
 		}
+		return excess, err == nil
+	})
+	if err != nil { // so the next look tries again
+		checks = nil
 	}
-	return checks, all
+	return checks, errors.Join(all, err)
 }
 
 // excess returns by how much a user is over their quota. It makes sure before it says that they are.

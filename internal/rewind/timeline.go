@@ -160,6 +160,14 @@ func (t Timeline) WindowStart(h snapshot.History, now time.Time) time.Time {
 	return h.Since
 }
 
+// Elapsed returns the volume time between then and now that counts towards a history's window.
+func (t Timeline) Elapsed(then, now time.Time) (total time.Duration) {
+	for i, s := range t {
+		total += max(t.end(i, now).Sub(later(s.Start, then)), 0)
+	}
+	return total
+}
+
 // seenFrom returns the timeline as it would be if the present clock were that far behind.
 func (t Timeline) seenFrom(skew time.Duration) Timeline {
 	t = slices.Clone(t)

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"runtime/debug"
 	"slices"
 	"time"
 
@@ -83,6 +84,7 @@ func Run(ctx context.Context, config Config) (err error) {
 	options := s.volumeOptions()
 	shared := catalog.NewShared(s.node, catalog.Config{
 		SpaceRatio: options.SpaceRatio, ScrubInterval: options.ScrubInterval, ScrubRate: options.ScrubRate, Logger: s.Logger,
+		AfterClosing: debug.FreeOSMemory,
 	})
 	defer shared.Close()
 	if err := s.openCatalogs(shared); err != nil {
@@ -99,9 +101,7 @@ func Run(ctx context.Context, config Config) (err error) {
 
 // openCatalogs opens the catalogs of volumes and of buckets: both, or neither.
 func (s *server) openCatalogs(shared *catalog.Shared) error {
-	options := s.volumeOptions()
-	options.Logger = s.Logger
-	volumes, pool, err := volume.OpenOn(s.node, options)
+	volumes, err := volume.OpenShared(shared, s.volumeOptions())
 	if err != nil {
 		return err
 	}
@@ -109,7 +109,7 @@ func (s *server) openCatalogs(shared *catalog.Shared) error {
 	if err != nil {
 		return errors.Join(err, volumes.Close())
 	}
-	s.catalog, s.buckets, s.scrubber = volumes, buckets, pool.Scrubber
+	s.catalog, s.buckets, s.scrubber = volumes, buckets, shared.Scrubber
 	return nil
 }
 

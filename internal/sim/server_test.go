@@ -65,13 +65,11 @@ type server struct {
 func start(memory *mem.Store, scrubEvery time.Duration) (s *server, err error) {
 	s = &server{tenant: &tenant{Store: memory.Shared()}}
 	node := cluster.Alone(s.tenant, cluster.Server{ID: "sim"})
-	s.volumes, _, err = volume.OpenOn(node, volume.Options{
-		ReadCacheBytes: 64 << 10, WriteCacheBytes: volume.MinWriteCacheBytes, ScrubInterval: scrubEvery, Logger: slog.New(slog.DiscardHandler),
-	})
-	if err != nil {
+	s.shared = catalog.NewShared(node, catalog.Config{ScrubInterval: scrubEvery, IdleTime: idleTime, Logger: slog.New(slog.DiscardHandler)})
+	if s.volumes, err = volume.OpenShared(s.shared, volume.Options{ReadCacheBytes: 64 << 10, WriteCacheBytes: volume.MinWriteCacheBytes}); err != nil {
+		s.shared.Close()
 		return nil, err
 	}
-	s.shared = catalog.NewShared(node, catalog.Config{ScrubInterval: scrubEvery, IdleTime: idleTime, Logger: slog.New(slog.DiscardHandler)})
 	if s.buckets, err = objstore.OpenShared(s.shared, objstore.Options{}); err != nil {
 		s.shared.Close()
 		return nil, errors.Join(err, s.volumes.Close())

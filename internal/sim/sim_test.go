@@ -242,7 +242,11 @@ func (c *client) takeOver() *server {
 	c.depose()
 	next, err := start(c.memory, scrubInterval)
 	c.check(err)
-	for _, name := range bucketNames { // a server takes a bucket when it first uses it
+	// A server takes a volume or a bucket when it first uses it.
+	for _, name := range volumeNames {
+		_, _ = next.volumes.Info(name) // it need not exist
+	}
+	for _, name := range bucketNames {
 		if b, err := next.buckets.Bucket(background, name); err == nil {
 			b.Release()
 		}

@@ -1,0 +1,256 @@
+package volume
+
+import (
+	"errors"
+	"reflect"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/varve-storage/varve/internal/clock/clocktest"
+	"github.com/varve-storage/varve/internal/store/mem"
+)
+
+// idleRig is a server in synctest's time, whose volumes are left alone.
+type idleRig struct {
+	*testing.T
+	*Catalog
+	store   *mem.Store
+	machine *clocktest.Machine
+	scrub   time.Duration
+}
+
+func withIdleVolumes(t *testing.T, run func(r *idleRig)) {
+	synctest.Test(t, func(t *testing.T) {
+		r := &idleRig{T: t, store: mem.New(1), machine: clocktest.Boot(0), scrub: -1}
+		r.start()
+		defer func() { closeCatalog(t, r.Catalog) }()
+		run(r)
+	})
+}
+
+func (r *idleRig) start() {
+	r.Catalog = open(r, r.store, func(s *shared) {
+		s.Now, s.tick, s.scrubInterval, s.WriteCache.MaxAge = r.machine.Now, time.Second, r.scrub, 5*time.Second
+	})
+}
+
+func (r *idleRig) restart() {
+	closeCatalog(r, r.Catalog)
+	r.store = r.store.Crash()
+	r.start()
+}
+
+// fill overwrites the start of a volume, and detaches.
+func (r *idleRig) fill(name string, b byte, blocks int64) {
+	time.Sleep(time.Millisecond)
+	v := attach(r, r.Catalog, name)
+	write(r, v, fill(b, blocks*BlockSize), 0)
+	must(r, errors.Join(v.Commit(), v.Close()))
+}
+
+// rest sleeps, after which no volume may be open.
+func (r *idleRig) rest(d time.Duration) {
+	r.Helper()
+	time.Sleep(d)
+	synctest.Wait()
+	if open := r.volumes.Resources(); len(open) > 0 {
+		r.Fatalf("%s is open", open[0].name)
+	}
+}
+
+func (r *idleRig) listed() map[string]Info {
+	r.Helper()
+	list, err := r.List()
+	must(r, err)
+	byName := map[string]Info{}
+	for _, v := range list {
+		v.account = account{}
+		byName[v.Name] = v
+	}
+	return byName
+}
+
+func TestClosedVolumesAreListedAsTheyWereWithoutBeingOpened(t *testing.T) {
+	withIdleVolumes(t, func(r *idleRig) {
+		must(t, errors.Join(r.Create("empty", BlockSize), r.CreateWith("v", 1<<20, Settings{Owner: new("ann"), History: new(30 * 24 * time.Hour)})))
+		must(t, r.Create("nobodys", 1<<20))
+		for _, name := range []string{"v", "nobodys"} {
+			r.fill(name, 1, 20)
+			snap(t, r.Catalog, name+"@s")
+			r.fill(name, 2, 7)
+			r.fill(name, 3, 2)
+		}
+		must(t, r.CloneWith("v@s", "clone", Settings{Owner: new("bob")}))
+		time.Sleep(20 * time.Second)
+		for _, o := range r.volumes.Resources() {
+			o.Seal()
+		}
+		want := r.listed()
+		if want["clone"].LiveBytes != 20*BlockSize || want["nobodys"].SnapshotBytes != 7*BlockSize || want["v"].HistoryBytes != 2*BlockSize {
+			t.Fatalf("got %+v", want)
+		}
+		for range 2 {
+			r.rest(time.Minute)
+			r.store.SetHook(func(o mem.Op) error {
+				if o.Kind != "list" || strings.Contains(o.Path, "/") {
+					t.Errorf("%+v", o)
+				}
+				return nil
+			})
+			if got := r.listed(); !reflect.DeepEqual(got, want) || len(r.Owned()) != len(want) {
+				t.Errorf("got\n%+v\nwant\n%+v", got, want)
+			}
+			r.store.SetHook(nil)
+			r.restart()
+			r.rest(0)
+		}
+		holds(t, r.Catalog, "clone", append(fill(1, 20*BlockSize), make([]byte, 1<<20-20*BlockSize)...))
+	})
+}
+
+func TestAQuietVolumeWithAClientHasNoUnfinishedFile(t *testing.T) {
+	withIdleVolumes(t, func(r *idleRig) {
+		v := create(t, r.Catalog, "v", BlockSize)
+		for b := range byte(2) {
+			write(t, v, fill(b+1, BlockSize), 0)
+			must(t, v.Commit())
+			if time.Sleep(30 * time.Second); !v.disk.Set().Appending() {
+				t.Fatal("its files were finished after half a minute")
+			}
+			if time.Sleep(35 * time.Second); v.disk.Set().Appending() {
+				t.Fatal("a file is unfinished")
+			}
+			expect(t, v, 0, fill(b+1, BlockSize))
+		}
+	})
+}
+
+func TestTheScheduleOfAClosedVolumeGoesOnThroughAStepOfTheClock(t *testing.T) {
+	withIdleVolumes(t, func(r *idleRig) {
+		must(t, r.CreateWith("v", BlockSize, Settings{SnapshotEvery: new(time.Hour), SnapshotsKept: new(3)}))
+		for hour, step := range []time.Duration{0, 0, 24 * time.Hour, -24 * time.Hour, 0, 0} {
+			r.rest(10 * time.Minute)
+			r.machine.Set(step)
+			r.rest(10 * time.Minute)
+			taken := metaOf(t, r.Catalog, "v").Snapshots
+			if len(taken) != min(hour+1, 3) {
+				t.Fatalf("in hour %d there are %+v", hour, taken)
+			}
+			if hour == 0 {
+				r.restart()
+			}
+			time.Sleep(40 * time.Minute)
+		}
+		taken := metaOf(t, r.Catalog, "v").Snapshots
+		if newest := taken[len(taken)-1].Name; !strings.HasPrefix(newest, "auto-20000101T0500") {
+			t.Errorf("the newest is %s", newest)
+		}
+	})
+}
+
+func TestTheHistoryOfAClosedVolumeExpiresThoughItsMachineKeepsRebooting(t *testing.T) {
+	withIdleVolumes(t, func(r *idleRig) {
+		must(t, r.CreateWith("v", 1<<20, Settings{History: new(4 * time.Hour)}))
+		r.fill("v", 1, 256)
+		r.fill("v", 2, 256)
+		for hour := range 6 {
+			if got := r.listed()["v"]; hour > 0 && hour <= 4 && got.HistoryBytes != 1<<20 {
+				t.Fatalf("after %d hours: %+v", hour, got)
+			}
+			r.rest(time.Hour - 10*time.Second)
+			r.machine = clocktest.Boot(0)
+			r.restart()
+		}
+		if got := r.listed()["v"]; got.HistoryBytes != 0 || got.StoredBytes > 3<<19 {
+			t.Errorf("got %+v", got)
+		}
+	})
+}
+
+func TestSpaceComesBackFromClosedVolumes(t *testing.T) {
+	withIdleVolumes(t, func(r *idleRig) {
+		must(t, r.Create("v", 1<<20))
+		r.fill("v", 1, 256)
+		snap(t, r.Catalog, "v@s")
+		must(t, r.Clone("v@s", "clone"))
+		r.fill("v", 2, 256)
+		must(t, r.DeleteSnapshot("v@s"))
+		r.rest(time.Minute)
+		must(t, r.Delete("clone"))
+		if r.rest(10 * time.Second); r.listed()["v"].StoredBytes > 3<<19 {
+			t.Errorf("after the clone's deletion: %+v", r.listed())
+		}
+
+		// The server stops before it has counted what the snapshot kept.
+		snap(t, r.Catalog, "v@s")
+		r.fill("v", 3, 256)
+		d := openDisk(t, r.Catalog, "v")
+		d.Compactor().Close()
+		must(t, r.DeleteSnapshot("v@s"))
+		r.restart()
+		if r.rest(10 * time.Second); r.listed()["v"].StoredBytes > 3<<19 {
+			t.Errorf("after the snapshot's deletion: %+v", r.listed())
+		}
+	})
+}
+
+func TestTheScrubFindsDamageInAClosedVolumeAndKeepsItInView(t *testing.T) {
+	withIdleVolumes(t, func(r *idleRig) {
+		r.scrub = time.Hour
+		must(t, errors.Join(r.Create("sound", 1<<20), r.Create("v", 1<<20)))
+		r.fill("sound", 1, 10)
+		r.fill("v", 1, 10)
+		r.restart()
+		r.rest(30 * time.Minute)
+		for path := range r.store.Files() {
+			if strings.HasPrefix(path, "volumes/v/") && strings.HasSuffix(path, ".data") {
+				r.store.Damage(path, flip(5*BlockSize))
+			}
+		}
+		for range 2 {
+			time.Sleep(40 * time.Minute)
+			if got := r.listed(); len(got["v"].Damaged) != 1 || got["v"].LastCheck.OK() || got["sound"].LastCheck.Time.IsZero() || r.headIfOpen("sound") != nil {
+				t.Fatalf("got %+v", got)
+			}
+			r.restart()
+		}
+	})
+}
+
+func TestAVolumeIsNotClosedWithWritesThatTheStoreHasRefused(t *testing.T) {
+	withIdleVolumes(t, func(r *idleRig) {
+		v := create(t, r.Catalog, "v", BlockSize)
+		var failing atomic.Bool
+		failing.Store(true)
+		r.store.SetHook(func(o mem.Op) error {
+			if failing.Load() && o.Kind == "create" {
+				return errInjected
+			}
+			return nil
+		})
+		write(t, v, fill(1, BlockSize), 0)
+		must(t, v.Close())
+		if time.Sleep(10 * time.Minute); !errors.Is(r.listed()["v"].Err, errInjected) {
+			t.Errorf("got %+v", r.listed())
+		}
+		failing.Store(false)
+		r.rest(time.Minute)
+		holds(t, r.Catalog, "v", fill(1, BlockSize))
+	})
+}
+
+func TestCountersKeepTheTrafficOfClosedVolumes(t *testing.T) {
+	withIdleVolumes(t, func(r *idleRig) {
+		must(t, r.Create("v", 1<<20))
+		for range 2 {
+			r.fill("v", 1, 3)
+			r.rest(time.Minute)
+		}
+		if got := r.Stats().ClientWrittenBytes; got != 6*BlockSize {
+			t.Errorf("clients have written %d bytes", got)
+		}
+	})
+}

@@ -1,0 +1,116 @@
+package volume
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+
+	"github.com/varve-storage/varve/compaction"
+	"github.com/varve-storage/varve/internal/catalog"
+	"github.com/varve-storage/varve/internal/disk"
+	"github.com/varve-storage/varve/internal/fileset"
+)
+
+// openVolume is a volume that is open, with its open snapshots and the handles on both. It is
+// a catalog.Resource.
+type openVolume struct {
+	catalog  *Catalog
+	entry    *entry
+	name     string
+	logger   *slog.Logger
+	traffic  disk.Traffic
+	throttle atomic.Pointer[throttle] // nil without limits
+
+	// These change with the entry locked, which also guards snapshots.
+	disk      atomic.Pointer[disk.Disk] // the head
+	snapshots map[string]*disk.Disk     // those that are open, by name
+
+	mu      sync.Mutex // guards handles, each of which has a reference to the entry
+	handles []*Volume
+}
+
+func (c *Catalog) newOpenVolume(e *entry, set *fileset.Set, batches []fileset.Stored) (*openVolume, error) {
+	o := &openVolume{catalog: c, entry: e, name: e.Name, logger: e.Logger(), snapshots: map[string]*disk.Disk{}}
+	if err := o.openHead(set, batches, nil); err != nil {
+		return nil, err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.traffic[&o.traffic] = struct{}{}
+	return o, nil
+}
+
+func (o *openVolume) head() *disk.Disk { return o.disk.Load() }
+
+// openHead builds the volume's index. Change is as in disk.OpenOptions.
+func (o *openVolume) openHead(set *fileset.Set, batches []fileset.Stored, change func(*disk.Meta, uint64) error) error {
+	d, err := disk.Open(o.name, set, batches, o.catalog.disks, disk.OpenOptions{
+		Traffic: &o.traffic, Change: change, InUse: func(snap string) bool { return o.snapshots[snap] != nil },
+	})
+	if err == nil {
+		o.disk.Store(d)
+		o.setLimits(Limits(d.Meta().Limits))
+	}
+	return err
+}
+
+// closeHead closes the volume, but not its snapshots. Its handles get cause.
+func (o *openVolume) closeHead(cause error, save bool) error {
+	o.evict(o.head(), cause)
+	return o.head().Close(save)
+}
+
+// reopen closes the head and opens it again after a change to what it sees, which is as in
+// disk.OpenOptions. The snapshots stay open. The caller has the entry locked.
+func (o *openVolume) reopen(cause error, save bool, change func(m *disk.Meta, nextSeq uint64) error) error {
+	return explainOpening(o.name, o.entry.Reopen(save,
+		func() error { return o.closeHead(cause, save) },
+		func(set *fileset.Set, batches []fileset.Stored) error { return o.openHead(set, batches, change) }))
+}
+
+func (o *openVolume) Close(cause error, save bool) (json.RawMessage, error) {
+	if errors.Is(cause, catalog.ErrClosed) {
+		cause = ErrClosed
+	}
+	for snap := range o.snapshots {
+		o.closeSnapshot(snap, cause)
+	}
+	err := o.closeHead(cause, save)
+	c := o.catalog
+	c.mu.Lock()
+	delete(c.traffic, &o.traffic)
+	c.gone.add(&o.traffic)
+	c.mu.Unlock()
+	if err != nil {
+		return nil, named(o.name, err)
+	}
+	return json.Marshal(o.head().Summary())
+}
+
+func (o *openVolume) Compactor() *compaction.Compactor { return o.head().Compactor() }
+
+func (o *openVolume) Maintain(context.Context) {
+	o.head().SaveTimeline()
+	o.followCompacted()
+	o.keepSchedule()
+}
+
+// Busy also keeps open a volume that would soon have to be opened again.
+func (o *openVolume) Busy() bool {
+	c, d := o.catalog, o.head()
+	return d.Busy(c.shared.IdleTime) || c.nextSnapshot(o.name, d.Meta())-c.disks.Now().Uptime() < c.shared.IdleTime
+}
+
+func (o *openVolume) Seal() { _ = o.head().Seal() } // the drain reports its own failures, and tries again
+
+func (o *openVolume) Assess(findings *fileset.Findings) (catalog.Outcome, error) {
+	found, err := disk.Assess(o.name, findings)
+	return outcome(o.head(), found), err
+}
+
+func outcome(d *disk.Disk, found disk.Assessment) catalog.Outcome {
+	return catalog.Outcome{Pass: found.Pass, Sound: found.OK(), Lost: found.Lost, Rewrite: found.Rewrite, Save: func() { d.Record(found) }}
+}

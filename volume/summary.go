@@ -1,0 +1,73 @@
+package volume
+
+import (
+	"cmp"
+	"encoding/json"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/varve-storage/varve/internal/disk"
+	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/snapshot"
+)
+
+// never is an uptime that no machine reaches.
+const never = time.Duration(math.MaxInt64)
+
+// summary is what the catalog keeps of a volume that is closed. It is a catalog.Summary.
+type summary struct {
+	disk.Description
+	incomplete bool
+	// due is the uptime at which it has work: a scheduled snapshot, history to expire or a census.
+	// A step of the clock does not move that.
+	due time.Duration
+}
+
+func (s summary) LastScrub() time.Time { return cmp.Or(s.Scrubbed, s.Created) }
+
+func (s summary) Incomplete() bool { return s.incomplete }
+
+func (c *Catalog) summarize(name string, manifest fileset.Peeked) (s summary, err error) {
+	m, err := disk.DecodeMeta(manifest.Meta)
+	if err != nil {
+		return s, err
+	}
+	s.Description, s.due = m.Describe(manifest), c.nextSnapshot(name, m)
+	var saved disk.Summary
+	if json.Unmarshal(manifest.Summary, &saved) != nil {
+		// Only its index tells how much data a clone has.
+		s.incomplete = slices.ContainsFunc(m.Branches, func(b snapshot.Branch) bool { return b.Base != nil })
+	} else {
+		s.Usage = saved.Usage
+	}
+	now := c.disks.Now()
+	if wait, waiting := saved.NextCensus(m, now); waiting {
+		s.due = min(s.due, now.Uptime()+wait)
+	}
+	// Opening it deletes what an export has left.
+	s.incomplete = s.incomplete || slices.ContainsFunc(m.Snapshots, func(s snapshot.Snapshot) bool { return s.Kind == snapshot.Temporary })
+	return s, nil
+}
+
+func (c *Catalog) due(_ string, s summary) bool {
+	return s.due != never && c.disks.Now().Uptime() >= s.due
+}
+
+// metaIn returns the description of a volume, whether it is open or not.
+func metaIn(s *state) disk.Meta {
+	if s.Open {
+		return s.Resource.head().Meta()
+	}
+	return s.Summary.Meta
+}
+
+// metaOf returns the description of a volume that exists, without taking it over or opening it.
+func (c *Catalog) metaOf(name string) (disk.Meta, error) {
+	s, err := c.volumes.Describe(name)
+	m := metaIn(&s)
+	if err == nil && !m.Exists() { // a volume that does not open may still have a description
+		err = cmp.Or(s.Err, fileset.ErrAbsent)
+	}
+	return m, orNotFound(name, named(name, err))
+}
