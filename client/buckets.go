@@ -45,7 +45,7 @@ type Bucket struct {
 	// LiveBytes is the size of their content, and StoredBytes that of the bucket's files.
 	LiveBytes   int64 `json:"live_bytes"`
 	StoredBytes int64 `json:"stored_bytes"`
-	// Server is the ID of the one that has it open. While none has, the counts are 0
+	// Server is the ID of the living one that owns it. While there is none, the counts may be 0
 	// and the bytes are those last saved.
 	Server string `json:"server"`
 	// Error says why the bucket cannot be opened.
