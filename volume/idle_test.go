@@ -131,8 +131,9 @@ func TestAQuietVolumeWithAClientHasNoUnfinishedFile(t *testing.T) {
 func TestTheScheduleOfAClosedVolumeGoesOnThroughAStepOfTheClock(t *testing.T) {
 	withIdleVolumes(t, func(r *idleRig) {
 		must(t, r.CreateWith("v", BlockSize, Settings{SnapshotEvery: new(time.Hour), SnapshotsKept: new(3)}))
+		began := time.Now()
 		for hour, step := range []time.Duration{0, 0, 24 * time.Hour, -24 * time.Hour, 0, 0} {
-			r.rest(10 * time.Minute)
+			r.rest(time.Until(began.Add(time.Duration(hour)*time.Hour + 10*time.Minute)))
 			r.machine.Set(step)
 			r.rest(10 * time.Minute)
 			taken := metaOf(t, r.Catalog, "v").Snapshots
@@ -142,7 +143,6 @@ func TestTheScheduleOfAClosedVolumeGoesOnThroughAStepOfTheClock(t *testing.T) {
 			if hour == 0 {
 				r.restart()
 			}
-			time.Sleep(40 * time.Minute)
 		}
 		taken := metaOf(t, r.Catalog, "v").Snapshots
 		if newest := taken[len(taken)-1].Name; !strings.HasPrefix(newest, "auto-20000101T0500") {
