@@ -52,6 +52,8 @@ type Base struct {
 	Snapshot string `json:"snapshot"`
 	// Depth counts the bases, this one included.
 	Depth int `json:"depth"`
+	// LiveBytes is the snapshot's.
+	LiveBytes int64 `json:"live_bytes,omitempty"`
 }
 
 // Snapshot is a name for a state.
@@ -64,6 +66,8 @@ type Snapshot struct {
 	Kind Kind      `json:"kind,omitempty"`
 	// User is who exports a Temporary one, and pays for it.
 	User string `json:"user,omitempty"`
+	// LiveBytes is the size of the blocks that hold data, or 0 if that is not known.
+	LiveBytes int64 `json:"live_bytes,omitempty"`
 }
 
 // Kind says what deletes a snapshot, other than a user.

@@ -25,12 +25,12 @@ func (c *Catalog) CloneWith(fullName, newName string, settings Settings) error {
 		return c.withSnapshot(fullName, func(*openVolume, snapshot.Snapshot) error { return errExists(name) })
 	}
 	if newName < name {
-		return c.with(newName, func(to *entry) error {
+		return c.maintain(newName, func(to *entry) error {
 			return c.withVolume(name, func(from *openVolume) error { return c.clone(from.head(), snap, to, settings) })
 		})
 	}
 	return c.withVolume(name, func(from *openVolume) error {
-		return c.with(newName, func(to *entry) error { return c.clone(from.head(), snap, to, settings) })
+		return c.maintain(newName, func(to *entry) error { return c.clone(from.head(), snap, to, settings) })
 	})
 }
 
@@ -43,7 +43,7 @@ func (c *Catalog) clone(from *disk.Disk, snap string, to *entry, settings Settin
 	if err := c.refuseTaken(to); err != nil {
 		return err
 	}
-	path, base := m.Path(s.Seq), snapshot.Base{Volume: from.Name(), Seq: s.Seq, Pin: rand.Text(), Snapshot: snap, Depth: 1}
+	path, base := m.Path(s.Seq), snapshot.Base{Volume: from.Name(), Seq: s.Seq, Pin: rand.Text(), Snapshot: snap, Depth: 1, LiveBytes: s.LiveBytes}
 	if path.Base != nil {
 		base.Depth += path.Base.Depth
 	}

@@ -21,7 +21,7 @@ func (c *Catalog) CreateWith(name string, sizeBytes int64, settings Settings) er
 	if err := errors.Join(CheckSize(sizeBytes), settings.Check()); err != nil {
 		return err
 	}
-	return c.with(name, func(e *entry) error {
+	return c.maintain(name, func(e *entry) error {
 		if err := c.refuseTaken(e); err != nil {
 			return err
 		}

@@ -4,7 +4,10 @@ package volume
 // with that ID. If that is this server, it only takes a volume that is free.
 func (c *Catalog) HandOver(name, serverID string) error {
 	if serverID == c.shared.Node.Self().ID {
-		return c.withVolume(name, func(*openVolume) error { return nil })
+		return c.maintain(name, func(e *entry) error {
+			_, err := openExisting(e)
+			return err
+		})
 	}
 	return c.with(name, func(e *entry) error {
 		// One that is closed changes hands without its index being built.

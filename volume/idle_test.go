@@ -111,6 +111,27 @@ func TestClosedVolumesAreListedAsTheyWereWithoutBeingOpened(t *testing.T) {
 	})
 }
 
+func TestACloneIsListedWithTheDataOfItsSnapshot(t *testing.T) {
+	withIdleVolumes(t, func(r *idleRig) {
+		must(t, r.CreateWith("v", 1<<20, Settings{History: new(time.Hour)}))
+		r.fill("v", 1, 5)
+		snap(t, r.Catalog, "v@taken")
+		must(t, errorOf(r.CreateSnapshotAt("v@rewound", time.Now())))
+		r.fill("v", 1, 9)
+		must(t, r.Clone("v@taken", "a"))
+		if got := info(t, r.Catalog, "a"); got.LiveBytes != 5*BlockSize || r.headIfOpen("a") != nil {
+			t.Errorf("got %+v, and it need not have been opened", got)
+		}
+		must(t, errors.Join(r.Clone("v@rewound", "b"), r.Clone("v@taken", "c"), r.Resize("c", 2*BlockSize, ResizeOptions{Shrink: true})))
+		for range 2 {
+			if got := r.listed(); got["a"].LiveBytes != 5*BlockSize || got["b"].LiveBytes != 5*BlockSize || got["c"].LiveBytes != 2*BlockSize {
+				t.Errorf("got %+v", got)
+			}
+			r.restart()
+		}
+	})
+}
+
 func TestAQuietVolumeWithAClientHasNoUnfinishedFile(t *testing.T) {
 	withIdleVolumes(t, func(r *idleRig) {
 		v := create(t, r.Catalog, "v", BlockSize)

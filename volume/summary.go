@@ -35,11 +35,12 @@ func (c *Catalog) summarize(name string, manifest fileset.Peeked) (s summary, er
 	}
 	s.Description, s.due = m.Describe(manifest), c.nextSnapshot(name, m)
 	var saved disk.Summary
-	if json.Unmarshal(manifest.Summary, &saved) != nil {
-		// Only its index tells how much data a clone has.
-		s.incomplete = slices.ContainsFunc(m.Branches, func(b snapshot.Branch) bool { return b.Base != nil })
-	} else {
+	if json.Unmarshal(manifest.Summary, &saved) == nil {
 		s.Usage = saved.Usage
+	} else if b := m.Branches; len(b) == 1 && b[0].Base != nil && b[0].Base.LiveBytes > 0 && manifest.StoredBytes == 0 {
+		s.LiveBytes = b[0].Base.LiveBytes // a clone that is as it was made
+	} else { // only its index tells how much data any other clone has
+		s.incomplete = slices.ContainsFunc(b, func(b snapshot.Branch) bool { return b.Base != nil })
 	}
 	now := c.disks.Now()
 	if wait, waiting := saved.NextCensus(m, now); waiting {

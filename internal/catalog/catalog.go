@@ -50,7 +50,7 @@ type Kind[T Resource, S Summary] struct {
 	// Open builds one from a recovered set. The catalog closes the set if it fails.
 	Open func(e *Entry[T, S], set *fileset.Set, batches []fileset.Stored) (T, error)
 	// Due reports whether one that is closed has work of its own, for which it is to be
-	// opened. It is called for each in every tick, so it must be quick and do no I/O.
+	// opened. It is called for each every few ticks, so it must be quick and do no I/O.
 	Due func(name string, summary S) bool
 	// SealAfter is how long one that is in use may go without a write before its files are
 	// sealed. The default is the IdleTime.
@@ -118,7 +118,7 @@ func (c *Catalog[T, S]) Start() error {
 	}
 	c.awaitBriefly(func(context.Context) { c.survey(names) })
 	c.background.Go(func() { c.shared.EveryTick(c.alive, c.maintainOpen) })
-	c.background.Go(func() { c.shared.EveryTick(c.alive, c.maintainClosed) })
+	c.background.Go(c.maintainClosed)
 	c.background.Go(c.keepSurveying)
 	return nil
 }

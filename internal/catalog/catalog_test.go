@@ -98,8 +98,10 @@ func TestASummaryDoesNotOutliveAChange(t *testing.T) {
 			s.stop()
 
 			s = start(t, alone(memory), Config{})
-			if listed && s.list(t)["a"].Resource.current().Batches != 4 {
-				t.Error("a listing just after a crash is out of date")
+			if listed {
+				if got := s.list(t)["a"]; got.Summary.Batches != 4 && (!got.Open || got.Resource.current().Batches != 4) {
+					t.Errorf("a listing just after a crash gives %+v", got)
+				}
 			}
 			time.Sleep(3 * time.Second)
 			s.wantOpen(t, 0)

@@ -199,7 +199,7 @@ func (e *Entry[T, S]) create(meta json.RawMessage, replicas int) error {
 	e.update(func() {
 		e.forget()
 		e.remember(read)
-		e.state.Verified = true
+		e.state.Verified = !read.stale
 	})
 	return nil
 }

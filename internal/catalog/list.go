@@ -168,8 +168,8 @@ func (c *Catalog[T, S]) List() ([]State[T, S], error) {
 	if len(stale) > 0 {
 		c.awaitBriefly(func(waiting context.Context) {
 			for _, i := range stale {
-				if waiting.Err() == nil {
-					_ = c.openForMaintenance(names[i]) // the entry keeps the error
+				if waiting.Err() == nil && c.openForMaintenance(names[i]) == nil { // else the entry keeps the error
+					c.maintainOpen() // which closes it again
 				}
 			}
 		})

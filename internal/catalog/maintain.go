@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
@@ -43,19 +44,35 @@ func (c *Catalog[T, S]) maintainOpen() {
 	}
 }
 
-// maintainClosed opens the closed directories that have work, a few at a time.
+// maintainClosed opens the closed directories that have work, a few at a time, until the
+// catalog closes.
 func (c *Catalog[T, S]) maintainClosed() {
-	for _, e := range c.due() {
-		select {
-		case c.shared.opening <- struct{}{}:
-		case <-c.alive.Done():
-			return
+	for pause := c.shared.Tick; c.sleep(pause); {
+		start := time.Now()
+		due := c.due()
+		pause = clock.PollPause(start, c.shared.Tick)
+		for _, e := range due {
+			select {
+			case c.shared.opening <- struct{}{}:
+			case <-c.alive.Done():
+				return
+			}
+			c.background.Go(func() {
+				defer func() { <-c.shared.opening }()
+				_ = c.openForMaintenance(e.Name) // the entry keeps the error
+				e.maintain()
+			})
 		}
-		c.background.Go(func() {
-			defer func() { <-c.shared.opening }()
-			_ = c.openForMaintenance(e.Name) // the entry keeps the error
-			e.maintain()
-		})
+	}
+}
+
+// sleep reports whether the catalog is still open afterwards.
+func (c *Catalog[T, S]) sleep(d time.Duration) bool {
+	select {
+	case <-c.alive.Done():
+		return false
+	case <-time.After(d):
+		return true
 	}
 }
 

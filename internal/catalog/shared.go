@@ -19,7 +19,7 @@ const DefaultIdleTime = 55 * time.Second
 const (
 	// These bound the directories that are being opened, and those that are being closed,
 	// in the background. They are for volumes and buckets together.
-	maxOpening, maxClosing = 4, 8
+	maxOpening, maxClosing = 2, 8
 	// afterClosingPause is how many times as long as AfterClosing took it is not called again.
 	afterClosingPause = 100
 )

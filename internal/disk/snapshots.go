@@ -18,9 +18,23 @@ func (d *Disk) AddSnapshot(s snapshot.Snapshot) (snapshot.Snapshot, error) {
 	err := d.addSnapshot(&s, func(Meta) (err error) {
 		s.Time = d.shared.Now().Wall
 		s.Seq, _, err = d.capture(false)
+		s.LiveBytes = d.liveBytesAt(s.Seq)
 		return err
 	})
 	return s, err
+}
+
+// liveBytesAt returns how much data a state that has just been drained has, or 0 if the index has
+// moved on since. It lets a clone be described without its index being built.
+func (d *Disk) liveBytesAt(seq uint64) int64 {
+	if !d.data.mu.TryLock() { // a later batch is being stored
+		return 0
+	}
+	defer d.data.mu.Unlock()
+	if d.set.Seq() > seq {
+		return 0
+	}
+	return d.indexedBytes()
 }
 
 // AddSnapshotAt is AddSnapshot for the last commit of the history at or before a moment, whose

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/volume"
 )
 
@@ -48,6 +49,9 @@ func (k *Keeper) Watch(ctx context.Context, catalog *volume.Catalog, logger *slo
 			logger.Warn("cannot hold schedules and history to the quotas just now", "error", err)
 		}
 		pause, failing = min(max(watchInterval, watchPause*time.Since(start)), idleInterval), err != nil
+		if len(checks) == 0 && err == nil { // no volume has an owner and grows by itself
+			pause = clock.PollPause(start, watchInterval)
+		}
 	}
 }
 

@@ -12,6 +12,8 @@ import (
 	"log/slog"
 	"sync"
 	"time"
+
+	"github.com/varve-storage/varve/internal/clock"
 )
 
 // The defaults of Config.
@@ -64,7 +66,7 @@ func (s *Scrubber) Run(ctx context.Context) {
 		now := time.Now()
 		oldest, quickest := s.choose(now)
 		if oldest == nil {
-			next, lead = now.Add(s.config.Tick), 0
+			next, lead = now.Add(clock.PollPause(now, s.config.Tick)), 0
 			continue
 		}
 		j, sign := oldest, int64(1)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/bytesize"
+	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/duration"
 )
 
@@ -88,8 +89,10 @@ func (s *Scrubber) watch(ctx context.Context) {
 	type problems struct{ tooSlow, overdue bool }
 	var logged problems
 	var loggedAt time.Time
-	for sleep(ctx, watchTicks*s.config.Tick) {
+	for pause := watchTicks * s.config.Tick; sleep(ctx, pause); {
+		start := time.Now()
 		status := s.Status()
+		pause = clock.PollPause(start, watchTicks*s.config.Tick)
 		now := problems{status.NeededRate > status.Rate, status.Overdue > 0}
 		switch {
 		case now == logged && (status.Warning == "" || time.Since(loggedAt) < remindPause):
