@@ -101,7 +101,10 @@ func (c *conn) openContexts(export string, device *device) (contexts []metaConte
 		}
 		contexts = append(contexts, func(off, length int64) (int64, uint32, error) {
 			n, is, err := extents.Extent(off, length)
-			return n, flags[is], err
+			if err == nil && n < 1 { // which the protocol forbids
+				err = fmt.Errorf("the device gave an extent of %d bytes", n)
+			}
+			return min(n, length), flags[is], err
 		})
 	}
 	return contexts, nil

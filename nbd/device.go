@@ -14,7 +14,8 @@ type Exports interface {
 	// asks for the empty name gets that.
 	List(client Client) ([]string, error)
 	// Open returns a device, which the server closes. It is also called to describe an export
-	// during the handshake, so it may be called several times for one connection.
+	// during the handshake, so it may be called several times for one connection. The name is
+	// any text that the client sent, whether List gave it or not, and so is not safe as a path.
 	Open(name string, client Client) (Device, error)
 }
 
@@ -33,6 +34,8 @@ type Client struct {
 //
 // An error that wraps syscall.ENOSPC, EDQUOT or EFBIG reaches the client as ENOSPC, and any
 // other as EIO.
+//
+// The slices that a device is given are the server's, and are not to be kept after the call.
 //
 // A device may also implement [Trimmer], [Prefetcher], [Extents], [ChangeTracker], [NonBlocking]
 // and [Revocable]. The server looks for them once, when it opens the device.
@@ -99,22 +102,21 @@ type Revocable interface {
 type device struct {
 	Device
 	Extents
+	Prefetcher
 	NonBlocking
 	Revocable
 	nbdproto.Versioned
-	trimmer    Trimmer       // or nil
-	prefetcher Prefetcher    // or nil
-	tracker    ChangeTracker // or nil
+	trimmer Trimmer       // or nil
+	tracker ChangeTracker // or nil
 	// writeAllocated is WriteAt that leaves no holes for zeros.
 	writeAllocated func(p []byte, off int64) (int, error)
 }
 
 func resolve(d Device) *device {
 	resolved := &device{
-		Device: d, Extents: as[Extents](d, defaults{}), NonBlocking: as[NonBlocking](d, defaults{}),
-		Revocable: as[Revocable](d, defaults{}), Versioned: as[nbdproto.Versioned](d, defaults{}),
-		trimmer: as[Trimmer](d, nil), prefetcher: as[Prefetcher](d, nil), tracker: as[ChangeTracker](d, nil),
-		writeAllocated: d.WriteAt,
+		Device: d, Extents: as[Extents](d, defaults{}), Prefetcher: as[Prefetcher](d, defaults{}),
+		NonBlocking: as[NonBlocking](d, defaults{}), Revocable: as[Revocable](d, defaults{}), Versioned: as[nbdproto.Versioned](d, defaults{}),
+		trimmer: as[Trimmer](d, nil), tracker: as[ChangeTracker](d, nil), writeAllocated: d.WriteAt,
 	}
 	if sparse, ok := d.(nbdproto.Sparse); ok {
 		resolved.writeAllocated = sparse.WriteAllocatedAt
@@ -134,6 +136,7 @@ func as[T any](d Device, fallback T) T {
 type defaults struct{}
 
 func (defaults) Extent(_, length int64) (int64, bool, error) { return length, true, nil }
+func (defaults) Prefetch(_, _ int64) error                   { return nil }
 func (defaults) TryReadAt([]byte, int64) bool                { return false }
 func (defaults) TryWriteAt([]byte, int64) bool               { return false }
 func (defaults) Done() <-chan struct{}                       { return nil }

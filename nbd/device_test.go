@@ -30,7 +30,8 @@ func TestADeviceNeedsNoOptionalInterface(t *testing.T) {
 	f := startWrapped(t, func(d Device) Device { return struct{ Device }{d} })
 	c := f.greet()
 	info := f.option(c, nbdproto.OptInfo, append(nbdtest.String("disk"), 0, 0), nbdproto.RepAck)
-	const want = nbdproto.ExportHasFlags | nbdproto.ExportFlush | nbdproto.ExportMultiConn | nbdproto.ExportFUA | nbdproto.ExportZeroes
+	const want = nbdproto.ExportHasFlags | nbdproto.ExportFlush | nbdproto.ExportMultiConn | nbdproto.ExportCache |
+		nbdproto.ExportFUA | nbdproto.ExportZeroes | nbdproto.ExportFastZero
 	if flags := be.Uint16([]byte(info[10:])); flags != want {
 		t.Errorf("the export has the flags %#x, want %#x", flags, want)
 	}
@@ -41,8 +42,7 @@ func TestADeviceNeedsNoOptionalInterface(t *testing.T) {
 	c = f.dial(true)
 	f.do(c, nbdtest.Request{Command: nbdproto.CmdWrite, Data: []byte("abcdef")})
 	f.do(c, nbdtest.Request{Command: nbdproto.CmdWriteZeroes, Offset: 1, Length: 2})
-	// These two were not offered, but a client may send them.
-	f.do(c, nbdtest.Request{Command: nbdproto.CmdTrim, Offset: 4, Length: 1})
+	f.do(c, nbdtest.Request{Command: nbdproto.CmdTrim, Offset: 4, Length: 1}) // which was not offered
 	f.do(c, nbdtest.Request{Command: nbdproto.CmdCache, Length: 6})
 	if _, err := c.Do(nbdtest.Request{Command: nbdproto.CmdWriteZeroes, Flags: nbdproto.FlagFastZero, Length: 6}); !errors.Is(err, syscall.Errno(nbdproto.ErrnoNotSup)) {
 		t.Errorf("a fast zeroing gave %v", err)
@@ -73,5 +73,27 @@ func TestAShortReadOrWriteIsAnError(t *testing.T) {
 		if _, err := c.Do(r); !errors.Is(err, syscall.EIO) {
 			t.Errorf("command %d gave %v", r.Command, err)
 		}
+	}
+}
+
+// fixedExtents gives every extent the same length, whatever it is asked.
+type fixedExtents struct {
+	Device
+	length int64
+}
+
+func (d fixedExtents) Extent(_, _ int64) (int64, bool, error) { return d.length, true, nil }
+
+func TestAnExtentOfTheWrongLengthNeverReachesTheClient(t *testing.T) {
+	status := func(length int64) ([]byte, error) {
+		f := startWrapped(t, func(d Device) Device { return fixedExtents{d, length} })
+		return f.dial(true).Do(nbdtest.Request{Command: nbdproto.CmdBlockStatus, Length: 6})
+	}
+	want := be.AppendUint32(be.AppendUint32(be.AppendUint32(nil, 1), 6), 0)
+	if got, err := status(4096); err != nil || !bytes.Equal(got, want) {
+		t.Errorf("a long extent gave %x and %v, want %x", got, err, want)
+	}
+	if got, err := status(0); !errors.Is(err, syscall.EIO) {
+		t.Errorf("an empty extent gave %x and %v", got, err)
 	}
 }

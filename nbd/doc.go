@@ -2,7 +2,8 @@
 // QEMU, libnbd and Linux.
 //
 // A program implements [Device] for its storage and [Exports] to name its devices, and gives a
-// listener to [Server.Serve]. A *volume.Volume is a Device as it is.
+// listener to [Server.Serve]. A *volume.Volume is a Device as it is, and has every optional
+// interface but [ChangeTracker].
 //
 // The server promises the following.
 //

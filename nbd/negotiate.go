@@ -126,19 +126,17 @@ func (c *conn) open(name string) (string, *device, error) {
 
 func (c *conn) identity() Client { return Client{Description: c.client, User: c.user} }
 
-// flagsFor tells a client what it may ask of a device.
+// flagsFor tells a client what it may ask of a device. The protocol lets a server offer cache
+// requests that do nothing, and fast zeroing that it always refuses.
 func (c *conn) flagsFor(d *device) uint16 {
-	flags := uint16(nbdproto.ExportHasFlags | nbdproto.ExportFlush | nbdproto.ExportMultiConn)
-	switch {
-	case d.ReadOnly():
+	flags := uint16(nbdproto.ExportHasFlags | nbdproto.ExportFlush | nbdproto.ExportMultiConn | nbdproto.ExportCache)
+	if d.ReadOnly() {
 		flags |= nbdproto.ExportReadOnly
-	case d.trimmer == nil:
-		flags |= nbdproto.ExportFUA | nbdproto.ExportZeroes
-	default:
-		flags |= nbdproto.ExportFUA | nbdproto.ExportZeroes | nbdproto.ExportTrim | nbdproto.ExportFastZero
-	}
-	if d.prefetcher != nil {
-		flags |= nbdproto.ExportCache
+	} else {
+		flags |= nbdproto.ExportFUA | nbdproto.ExportZeroes | nbdproto.ExportFastZero
+		if d.trimmer != nil {
+			flags |= nbdproto.ExportTrim
+		}
 	}
 	if c.structured {
 		flags |= nbdproto.ExportDF

@@ -81,9 +81,7 @@ func (c *conn) serveQuery(r *request, b *buffer) {
 			return
 		}
 	case nbdproto.CmdCache:
-		if c.device.prefetcher != nil {
-			err = c.device.prefetcher.Prefetch(r.offset, r.length)
-		}
+		err = c.device.Prefetch(r.offset, r.length)
 	}
 	c.send(c.appendStatus(nil, r, err))
 }

@@ -32,8 +32,8 @@ func (j *journal) add(change nbdclient.Request) {
 	j.sizeBytes += changeOverheadBytes + len(change.Data)
 }
 
-// upTo returns how many changes have ever been added.
-func (j *journal) upTo() int {
+// total returns how many changes have ever been added.
+func (j *journal) total() int {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	return j.dropped + len(j.changes)

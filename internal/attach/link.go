@@ -81,7 +81,7 @@ func (l *link) try(r nbdclient.Request) (replaced <-chan struct{}, err error) {
 	if l.session.ended.Err() != nil {
 		return l.replaced, nbdclient.ErrBroken
 	}
-	journaled, conns := l.journal.upTo(), l.session.conns
+	journaled, conns := l.journal.total(), l.session.conns
 	conn := conns[l.nextConn.Add(1)%uint32(len(conns))]
 	if r.Command == nbdclient.Flush {
 		reached, err := conn.Flush()
