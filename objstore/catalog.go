@@ -9,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+	"unicode/utf8"
 
 	"golang.org/x/sync/semaphore"
 
@@ -118,6 +119,7 @@ func (c *Catalog) with(ctx context.Context, name string, f func(*entry) error) e
 // explainOpening turns the error from opening or creating a directory into the caller's.
 func explainOpening(name string, err error) error {
 	other, elsewhere := errors.AsType[*cluster.ElsewhereError](err)
+	_, notTaken := errors.AsType[catalog.AcquireError](err)
 	switch {
 	case errors.Is(err, fileset.ErrAbsent):
 		return ErrNoSuchBucket
@@ -125,7 +127,7 @@ func explainOpening(name string, err error) error {
 		return fmt.Errorf("%w: server %s has it, and has announced no S3 address", ErrUnavailable, other.Owner.ID)
 	case elsewhere:
 		return &ElsewhereError{other.Owner.S3}
-	case err != nil && !catalog.Lasting(err) && !errors.Is(err, store.ErrNoSpace):
+	case notTaken && !errors.Is(err, store.ErrNoSpace):
 		err = fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
 	return explain(name, err)
@@ -164,6 +166,8 @@ func (c *Catalog) CreateBucket(ctx context.Context, info BucketInfo) error {
 		return err
 	} else if info.Replicas < 0 || info.Replicas > maxReplicas {
 		return fmt.Errorf("%w: %d replicas: use 1 to %d, or 0 for the store's default", fs.ErrInvalid, info.Replicas, maxReplicas)
+	} else if len(info.Owner) > maxOwnerBytes || !utf8.ValidString(info.Owner) { // the manifest is JSON
+		return fmt.Errorf("%w: a bucket's owner must be UTF-8 of at most %d bytes", fs.ErrInvalid, maxOwnerBytes)
 	}
 	return c.with(ctx, info.Name, func(e *entry) error {
 		if open, _ := e.Check(); open { // even if the store does not say who owns it

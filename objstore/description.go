@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io/fs"
+	"slices"
 	"time"
 
 	"github.com/varve-storage/varve/datafile"
@@ -77,6 +78,7 @@ func (b *Bucket) Configure(ctx context.Context, change func(*BucketInfo) error) 
 		return err
 	}
 	info, changed := b.Info(), b.Info()
+	changed.ACL, changed.Tags = slices.Clone(info.ACL), slices.Clone(info.Tags) // readers share those of info
 	if err := change(&changed); err != nil {
 		return err
 	}

@@ -28,6 +28,7 @@ func Example() {
 	check(catalog.CreateBucket(ctx, objstore.BucketInfo{Name: "notes"}))
 	bucket, err := catalog.Bucket(ctx, "notes")
 	check(err)
+	defer bucket.Release()
 
 	for key, text := range map[string]string{"greeting": "hello, world", "2026/plans": "none"} {
 		body := objstore.NewBody(strings.NewReader(text), int64(len(text)))

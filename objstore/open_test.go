@@ -8,12 +8,16 @@ import (
 	"io/fs"
 	"strings"
 	"testing"
+
+	"github.com/varve-storage/varve/internal/store/mem"
 )
 
 func TestOpenHasItsDirectoryUntilClose(t *testing.T) {
 	dir := t.TempDir()
-	if _, err := Open(dir, Options{SpaceRatio: 0.5}); err == nil {
-		t.Fatal("an impossible ratio was accepted")
+	for _, options := range []Options{{SpaceRatio: 0.5}, {UploadExpiry: -1}, {ScrubRate: -1}, {BufferBytes: -1}, {BufferBytes: 512 << 10}} {
+		if _, err := Open(dir, options); !errors.Is(err, fs.ErrInvalid) {
+			t.Fatalf("%+v gave %v", options, err)
+		}
 	}
 	c, err := Open(dir, Options{})
 	must(t, err)
@@ -57,6 +61,8 @@ func TestWhatARecordCannotHoldIsRefused(t *testing.T) {
 		"bucket name":     c.CreateBucket(background, BucketInfo{Name: "a/b"}),
 		"replicas":        c.CreateBucket(background, BucketInfo{Name: "c", Replicas: -1}),
 		"versioning":      c.CreateBucket(background, BucketInfo{Name: "c", Versioning: 3}),
+		"bucket's owner":  c.CreateBucket(background, BucketInfo{Name: "c", Owner: long}),
+		"owner not UTF-8": c.CreateBucket(background, BucketInfo{Name: "c", Owner: "\xff"}),
 		"empty key":       second(b.Put(background, "", bodyOf(nil), Attributes{}, nil)),
 		"long key":        second(b.Put(background, long, bodyOf(nil), Attributes{}, nil)),
 		"owner":           second(b.Put(background, "k", bodyOf(nil), Attributes{Owner: long}, nil)),
@@ -65,6 +71,7 @@ func TestWhatARecordCannotHoldIsRefused(t *testing.T) {
 		"marker's owner":  second(b.Delete(background, []Deletion{{Key: "k", Owner: long}})),
 		"upload checksum": second(b.CreateUpload(background, Upload{Key: "k", Checksum: huge})),
 		"part checksum":   second(b.PutPart(background, "k", id, 1, summed)),
+		"object checksum": second(b.CompleteUpload(background, "k", id, Completion{Checksum: huge})),
 	} {
 		if !errors.Is(err, fs.ErrInvalid) {
 			t.Errorf("%s: got %v", what, err)
@@ -74,4 +81,44 @@ func TestWhatARecordCannotHoldIsRefused(t *testing.T) {
 		t.Fatalf("the bucket holds %q, want its settings and one upload", got)
 	}
 	audit(t, b)
+}
+
+func TestAnAbandonedConfigureLeavesTheTagsAlone(t *testing.T) {
+	b := create(t, open(t, mem.New(1), tiny), BucketInfo{Name: "b", Tags: []Pair{{"n", "old"}}, ACL: []Grant{{Grantee: "ann"}}})
+	wantError(t, b.Configure(background, func(info *BucketInfo) error {
+		info.Tags[0].Value, info.ACL[0].Grantee = "new", "bob"
+		return errRefused
+	}), errRefused)
+	if got := b.Info(); got.Tags[0].Value != "old" || got.ACL[0].Grantee != "ann" {
+		t.Fatalf("got %+v", got)
+	}
+}
+
+// S3 answers ErrUnavailable with 503 and does not log it, so a fault of the store must not be one.
+func TestAFaultOfTheStoreIsNotCalledUnavailable(t *testing.T) {
+	s, c, b := fresh(t)
+	put(t, b, "k", []byte("data"))
+	must(t, c.Close())
+	c = open(t, s, tiny)
+	s.SetHook(func(o mem.Op) error {
+		if strings.HasSuffix(o.Path, ".data") || (strings.Contains(o.Path, "/new/") && o.Kind == "sync") {
+			return errInjected
+		}
+		return nil
+	})
+	_, opening := c.Bucket(background, "b")
+	for _, err := range []error{opening, c.CreateBucket(background, BucketInfo{Name: "new"})} {
+		if !errors.Is(err, errInjected) || errors.Is(err, ErrUnavailable) {
+			t.Errorf("got %v", err)
+		}
+	}
+	s.SetHook(func(o mem.Op) error {
+		if o.Kind == "own" {
+			return errInjected
+		}
+		return nil
+	})
+	_, opening = c.Bucket(background, "b")
+	wantError(t, opening, ErrUnavailable)
+	wantError(t, c.CreateBucket(background, BucketInfo{Name: "other"}), ErrUnavailable)
 }

@@ -3,10 +3,12 @@ package objstore
 import (
 	"cmp"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"time"
 
 	"github.com/varve-storage/varve/compaction"
+	"github.com/varve-storage/varve/datafile"
 )
 
 // DefaultUploadExpiry is how long an upload is kept after its last part.
@@ -14,6 +16,9 @@ const DefaultUploadExpiry = 24 * time.Hour
 
 // defaultPieceBytes weighs what a short range must read against the size of the index.
 const defaultPieceBytes = 256 << 10
+
+// minBufferBytes lets the largest piece wait for the store. With less, a write would wait for ever.
+const minBufferBytes = 4 * datafile.MaxPieceBytes
 
 // Options configure a catalog. The zero value is the defaults.
 type Options struct {
@@ -28,8 +33,8 @@ type Options struct {
 	// negative, and all together at ScrubRate bytes a second.
 	ScrubInterval time.Duration
 	ScrubRate     int64
-	// BufferBytes lowers the bound on the content that writes hold while they wait for their
-	// clients. A quarter as much again may wait for the store.
+	// BufferBytes bounds the content that writes hold while they wait for their bodies. It is from
+	// 4 MiB to 256 MiB, which is the default. A quarter as much again may wait for the store.
 	BufferBytes int64
 
 	pieceBytes int64 // of new buckets
@@ -42,13 +47,16 @@ func (o Options) withDefaults() (Options, error) {
 	o.BufferBytes = min(cmp.Or(o.BufferBytes, maxFillingBytes), maxFillingBytes)
 	o.pieceBytes = cmp.Or(o.pieceBytes, defaultPieceBytes)
 	if inRange := o.SpaceRatio >= compaction.MinRatio && o.SpaceRatio <= compaction.MaxRatio; !inRange {
-		return o, fmt.Errorf("the space ratio is %v: choose one from %v to %v", o.SpaceRatio, compaction.MinRatio, compaction.MaxRatio)
+		return o, fmt.Errorf("%w: the space ratio is %v: choose one from %v to %v", fs.ErrInvalid, o.SpaceRatio, compaction.MinRatio, compaction.MaxRatio)
 	}
 	if o.UploadExpiry < 0 {
-		return o, fmt.Errorf("the upload expiry is %v: choose a positive time", o.UploadExpiry)
+		return o, fmt.Errorf("%w: the upload expiry is %v: choose a positive time", fs.ErrInvalid, o.UploadExpiry)
 	}
 	if o.ScrubRate < 0 {
-		return o, fmt.Errorf("the scrub rate is %d bytes a second: choose a positive one", o.ScrubRate)
+		return o, fmt.Errorf("%w: the scrub rate is %d bytes a second: choose a positive one", fs.ErrInvalid, o.ScrubRate)
+	}
+	if o.BufferBytes < minBufferBytes {
+		return o, fmt.Errorf("%w: the buffers have %d bytes: choose %d at least", fs.ErrInvalid, o.BufferBytes, minBufferBytes)
 	}
 	return o, nil
 }

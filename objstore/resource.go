@@ -32,9 +32,8 @@ func (r resource) Maintain(ctx context.Context) {
 	}
 }
 
-// Busy keeps the bucket open for a stream, and until its manifest is saved. Only the manifest
-// says that a failed commit does not count, so opening the bucket again could bring it back.
-func (r resource) Busy() bool { return r.streams.Load() > 0 || !r.set.Peek().Final }
+// Busy keeps the bucket open for content that is being read or written, which needs no handle.
+func (r resource) Busy() bool { return r.streams.Load() > 0 }
 
 func (r resource) Seal() {
 	r.finishFiles()

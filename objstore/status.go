@@ -27,12 +27,15 @@ type Status struct {
 func statusOf(s *entryState) Status {
 	if b := s.Resource.bucket; s.Open {
 		x := b.index.Load()
-		return Status{*b.info.Load(), true, x.objects, int64(x.uploads.Len()), x.liveBytes, b.set.StoredBytes(), *b.lastCheck.Load(), nil}
+		return Status{
+			BucketInfo: *b.info.Load(), Here: true, Objects: x.objects, Uploads: int64(x.uploads.Len()),
+			LiveBytes: x.liveBytes, StoredBytes: b.set.StoredBytes(), LastCheck: *b.lastCheck.Load(),
+		}
 	}
 	closed := &s.Summary
 	status := Status{
-		closed.info, s.Mine && s.Err == nil, closed.Objects, closed.Uploads, closed.liveBytes, closed.storedBytes,
-		closed.Check.report(closed.scrubbed), explain(s.Name, s.Err),
+		BucketInfo: closed.info, Here: s.Mine && s.Err == nil, Objects: closed.Objects, Uploads: closed.Uploads,
+		LiveBytes: closed.liveBytes, StoredBytes: closed.storedBytes, LastCheck: closed.Check.report(closed.scrubbed), Err: explain(s.Name, s.Err),
 	}
 	status.Name = s.Name
 	return status

@@ -135,6 +135,9 @@ func (b *bucket) hashParts(ctx context.Context, upload *record, chosen []Part) (
 // with ErrInvalidPart unless each chosen part still has the given Size, ETag and Checksum.
 // After any failure the upload is as it was.
 func (b *Bucket) CompleteUpload(ctx context.Context, key string, id UploadID, completion Completion) (ObjectInfo, error) {
+	if err := completion.Checksum.check(); err != nil {
+		return ObjectInfo{}, err
+	}
 	upload, t, err := b.holdFound(ctx, func(x *index) (*record, error) { return x.upload(key, id) })
 	if err != nil {
 		return ObjectInfo{}, err

@@ -47,11 +47,16 @@ func (e *Entry[T, S]) Check() (open bool, err error) {
 	return false, nil
 }
 
+// AcquireError is an error from taking a directory, and not from reading or writing its files.
+type AcquireError struct{ error }
+
+func (e AcquireError) Unwrap() error { return e.error }
+
 // acquire takes a directory that exists. Asking for a name must not make a directory for it.
 func (e *Entry[T, S]) acquire() error {
 	c := e.catalog
 	if owner, err := c.shared.Node.Store().Owner(c.path(e.Name)); err != nil {
-		return err
+		return AcquireError{err}
 	} else if owner == (store.Owner{}) {
 		if names, err := c.View(e.Name).List(); err != nil {
 			return err
@@ -59,15 +64,23 @@ func (e *Entry[T, S]) acquire() error {
 			return fileset.ErrAbsent
 		}
 	}
-	dir, err := c.shared.Node.Acquire(c.path(e.Name))
-	if err == nil {
-		e.dir = dir
-	} else if errors.Is(err, cluster.ErrElsewhere) {
+	err := e.take()
+	if errors.Is(err, cluster.ErrElsewhere) {
 		if _, peekErr := fileset.Peek(c.View(e.Name)); errors.Is(peekErr, fileset.ErrAbsent) {
 			return peekErr
 		}
 	}
 	return err
+}
+
+// take makes this server the owner of the directory, which it creates if need be.
+func (e *Entry[T, S]) take() error {
+	dir, err := e.catalog.shared.Node.Acquire(e.catalog.path(e.Name))
+	if err != nil {
+		return AcquireError{err}
+	}
+	e.dir = dir
+	return nil
 }
 
 // recover opens the set in the directory that was last taken.
@@ -165,17 +178,14 @@ func (e *Entry[T, S]) renew() error {
 // Create durably starts a set with that Meta, and leaves it closed. It fails with ErrExists if
 // there is one, and with a *cluster.ElsewhereError if another server holds the directory.
 func (e *Entry[T, S]) Create(meta json.RawMessage, replicas int) error {
-	c := e.catalog
 	if e.set != nil {
 		return ErrExists
 	}
 	for range 2 {
-		dir, err := c.shared.Node.Acquire(c.path(e.Name))
-		if err != nil {
+		if err := e.take(); err != nil {
 			return err
 		}
-		e.dir = dir
-		if names, err := dir.List(); err != nil {
+		if names, err := e.dir.List(); err != nil {
 			return err
 		} else if len(names) == 0 {
 			return e.create(meta, replicas)
@@ -186,7 +196,7 @@ func (e *Entry[T, S]) Create(meta json.RawMessage, replicas int) error {
 			return err
 		}
 	}
-	return errors.New("its directory is not known to be empty: try again")
+	return AcquireError{errors.New("its directory is not known to be empty: try again")}
 }
 
 func (e *Entry[T, S]) create(meta json.RawMessage, replicas int) error {

@@ -7,7 +7,6 @@ import (
 	"os/signal"
 	"strings"
 	"syscall"
-	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -16,6 +15,7 @@ import (
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/memlimit"
 	"github.com/varve-storage/varve/internal/server"
+	"github.com/varve-storage/varve/objstore"
 	"github.com/varve-storage/varve/volume"
 )
 
@@ -61,7 +61,7 @@ func serveCommand(version string) *cobra.Command {
 // defineServeFlags gives c its defaults, and makes flags set it.
 func defineServeFlags(flags *pflag.FlagSet, c *server.Config) {
 	c.ReadCacheBytes, c.WriteCacheBytes = volume.DefaultReadCacheBytes, volume.DefaultWriteCacheBytes
-	c.CacheBytes, c.Lease, c.UploadExpiry = defaultCacheBytes, cluster.DefaultLease, 24*time.Hour
+	c.CacheBytes, c.Lease, c.UploadExpiry = defaultCacheBytes, cluster.DefaultLease, objstore.DefaultUploadExpiry
 	c.ScrubInterval, c.ScrubRate = volume.DefaultScrubInterval, volume.DefaultScrubRate
 	flags.StringVar(&c.TLS.CertFile, "tls-cert", "", "serve HTTP, S3 and NBD over TLS with the certificate in this PEM `FILE`")
 	flags.StringVar(&c.TLS.KeyFile, "tls-key", "", "the PEM `FILE` with that certificate's key")
