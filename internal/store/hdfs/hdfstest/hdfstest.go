@@ -134,6 +134,22 @@ func (c *Cluster) readAddress() error {
 // URL returns the location of a store that does not exist yet.
 func (c *Cluster) URL() string { return "hdfs://" + c.Address + "/test/" + rand.Text() }
 
+// OpenFiles asks the namenode, through Hadoop's own tool, for the paths of the files that are open
+// for writing below a location.
+func (c *Cluster) OpenFiles(t testing.TB, location string) (paths []string) {
+	t.Helper()
+	output, err := exec.Command(script, "open-files", c.Dir).CombinedOutput()
+	if err != nil || !strings.Contains(string(output), "Open File Path") {
+		t.Fatalf("open-files: %v\n%s", err, output)
+	}
+	for _, field := range strings.Fields(string(output)) {
+		if strings.HasPrefix("hdfs://"+c.Address+field, location+"/") {
+			paths = append(paths, field)
+		}
+	}
+	return paths
+}
+
 // KillDatanode kills a datanode of a private cluster. The namenode notices after 11 s.
 func (c *Cluster) KillDatanode(t testing.TB, n int) {
 	t.Helper()
