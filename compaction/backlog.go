@@ -5,6 +5,9 @@ import (
 	"time"
 )
 
+// maxFinishWait bounds how long Finish waits for the step that is under way.
+const maxFinishWait = 100 * time.Millisecond
+
 // Backlog is what a compactor could still free. It is saved when a set is closed, so that
 // Pool.Due can tell when to open the set again.
 type Backlog struct {
@@ -43,11 +46,14 @@ func (c *Compactor) Finish(ctx context.Context) bool {
 		c.lastWrite.Store(new(time.Now().Add(-c.pool.QuietTime)))
 	}
 	c.mu.Lock()
-	busy := c.running || c.err != nil
+	failing := c.err != nil
 	c.mu.Unlock()
-	if busy {
+	if failing {
 		return false
 	}
+	// A short step in the background is waited for, so that the set need not stay open for it.
+	ctx, cancel := context.WithTimeout(ctx, maxFinishWait)
+	defer cancel()
 	worked, err := c.stepOnce(ctx)
 	return !worked && err == nil
 }

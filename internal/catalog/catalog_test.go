@@ -219,6 +219,8 @@ func TestAnErrorThatPassesIsClearedWithoutAUse(t *testing.T) {
 		memory.SetHook(nil)
 		if got := s.list(t)["a"]; !errors.Is(got.Err, errInjected) {
 			t.Errorf("got %+v", got)
+		} else if got.Summary.Batches != 1 {
+			t.Errorf("what was known of it is lost: %+v", got)
 		}
 		time.Sleep(time.Minute)
 		if got := s.list(t)["a"]; got.Err != nil || got.Summary.Batches != 1 {
@@ -351,4 +353,127 @@ func TestNoneIsClosedUnderItsUser(t *testing.T) {
 			t.Fatal("it was never closed and opened again")
 		}
 	}
+}
+
+// hang holds up every operation of some kind on the tapes whose names start with "hung".
+func hang(memory *mem.Store, kind string) (resume func()) {
+	resumed := make(chan struct{})
+	memory.SetHook(func(op mem.Op) error {
+		if op.Kind == kind && strings.HasPrefix(op.Path, "tapes/hung") {
+			<-resumed
+		}
+		return nil
+	})
+	return func() { close(resumed) }
+}
+
+func TestOnesThatHangWhileOpeningHoldUpNoOther(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		memory := mem.New(1)
+		s := start(t, alone(memory), Config{})
+		began := time.Now()
+		alarm := func(p *tape, after time.Duration) { must(t, p.edit(func(l *label) { l.Alarm = began.Add(after) })) }
+		for i := range maxOpening {
+			alarm(s.record(t, fmt.Sprint("hung", i), 1), time.Hour)
+		}
+		alarm(s.record(t, "used", 1), time.Hour+5*time.Second)
+		alarm(s.record(t, "closed", 1), time.Hour+5*time.Second)
+		defer hang(memory, "own")()
+
+		time.Sleep(time.Hour + 10*time.Second)
+		must(t, errorOf(s.open("used")))
+		if time.Sleep(2 * time.Second); s.alarms.Load() != 1 {
+			t.Error("one that is in use is not maintained while it is also waiting to be opened")
+		}
+		if time.Sleep(time.Minute); s.alarms.Load() != 2 {
+			t.Error("the work of a closed one is not done")
+		}
+	})
+}
+
+func TestOnesThatHangWhileClosingHoldUpNoOther(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		memory := mem.New(1)
+		s := start(t, alone(memory), Config{})
+		for i := range maxClosing {
+			s.record(t, fmt.Sprint("hung", i), 1)
+		}
+		defer hang(memory, "create")()
+		time.Sleep(5 * time.Second)
+		s.record(t, "a", 1)
+		time.Sleep(2 * time.Minute)
+		s.wantOpen(t, maxClosing)
+	})
+}
+
+func TestListingsDoNotKeepOpeningOneWhoseSummaryCannotBeSaved(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		memory := mem.New(1)
+		s := start(t, alone(memory), Config{})
+		s.record(t, "a", 1).Seal()
+		memory.SetHook(func(op mem.Op) error {
+			if op.Kind == "create" {
+				return store.ErrNoSpace
+			}
+			return nil
+		})
+		time.Sleep(time.Minute)
+		for range 30 {
+			s.list(t)
+			time.Sleep(time.Second)
+		}
+		if s.opens.Load() != 1 {
+			t.Errorf("it was opened %d times", s.opens.Load())
+		}
+	})
+}
+
+func TestOneThatIsAskedForWhileItsManifestIsFirstReadIsNotOverlooked(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		memory := mem.New(1)
+		s := start(t, alone(memory), Config{})
+		must(t, s.record(t, "hung", 1).edit(func(l *label) { l.Alarm = time.Now().Add(time.Hour) }))
+		s.stop()
+		memory = memory.Kill()
+		resume := hang(memory, "read")
+		s = start(t, alone(memory), Config{})
+		must(t, s.With(background, "hung", func(*entry) error { return nil })) // as a refused creation does
+		resume()
+		if time.Sleep(2 * time.Hour); s.alarms.Load() != 1 || len(s.Owned(nil)) != 1 {
+			t.Errorf("got %d alarms and %+v", s.alarms.Load(), s.Owned(nil))
+		}
+	})
+}
+
+func TestOnASharedStoreAClosedOneIsKnownUntilAnotherServerHasIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		memory := mem.New(1)
+		a := join(t, memory, "a")
+		a.record(t, "written", 1)
+		a.create(t, "new")
+		time.Sleep(2 * time.Minute)
+		if got := a.list(t); !got["written"].Verified || !got["new"].Verified {
+			t.Errorf("got %+v", got)
+		}
+		for _, server := range []string{"b", "a"} {
+			must(t, errorOf(store.Seize(memory, "tapes/written", server)))
+		}
+		if got := a.list(t)["written"]; !got.Mine || got.Verified {
+			t.Errorf("after another server has had it: %+v", got)
+		}
+	})
+}
+
+func TestAFailedOpeningRemovesNothing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		memory := mem.New(1)
+		s := start(t, alone(memory), Config{})
+		s.record(t, "a", 1)
+		time.Sleep(time.Minute)
+		s.refusal.Store(new(fmt.Errorf("another tape that it needs: %w", fileset.ErrAbsent)))
+		err := errorOf(s.open("a"))
+		if paths, _ := filesEndingIn(memory, ".data"); err == nil || len(paths) != 1 || s.list(t)["a"].Err == nil {
+			t.Errorf("got %v, the files %v and %+v", err, paths, s.list(t))
+		}
+	})
 }

@@ -37,7 +37,7 @@ type Entry[T Resource, S Summary] struct {
 	set     *fileset.Set // nil unless it is open
 	job     *scrub.Job   // nil unless it is this server's and is not known to be broken
 	backlog compaction.Backlog
-	epoch   uint64 // of the owner when the manifest was read; 0 if unknown
+	epoch   uint64 // of the owner when the manifest was read or written; 0 if unknown
 
 	lockers     int       // hold the lock, or wait for it
 	version     uint64    // rises each time that the lock is given up
@@ -51,7 +51,7 @@ type Entry[T Resource, S Summary] struct {
 	// failure is why it was not opened, created or erased the last time.
 	failure   error
 	failed    time.Time
-	remains   bool      // a creation or a deletion failed, and may have left files
+	unknown   bool      // only opening it will tell what it holds, as after a failed deletion
 	notBefore time.Time // it is not opened in the background until then
 }
 
@@ -109,7 +109,7 @@ func (e *Entry[T, S]) Logger() *slog.Logger {
 
 // prune drops an entry that says nothing and that nobody has. The caller holds the catalog's mu.
 func (e *Entry[T, S]) prune() {
-	if e.lockers == 0 && e.refs == 0 && !e.maintaining && !e.state.Mine && !e.remains && e.recentFailure() == nil {
+	if e.lockers == 0 && e.refs == 0 && !e.maintaining && !e.state.Mine && !e.unknown && e.recentFailure() == nil {
 		delete(e.catalog.entries, e.Name)
 	}
 }
@@ -117,7 +117,7 @@ func (e *Entry[T, S]) prune() {
 // forget records that the directory, which is closed, is gone or is another server's. The caller
 // holds the catalog's mu.
 func (e *Entry[T, S]) forget() {
-	e.state, e.backlog, e.failure, e.remains = State[T, S]{}, compaction.Backlog{}, nil, false
+	e.state, e.backlog, e.failure, e.unknown = State[T, S]{}, compaction.Backlog{}, nil, false
 	e.stopScrub()
 }
 

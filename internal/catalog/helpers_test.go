@@ -37,6 +37,8 @@ func must(t *testing.T, err error) {
 	}
 }
 
+func errorOf[T any](_ T, err error) error { return err }
+
 // label is a tape's Meta, and with Batches its summary.
 type label struct {
 	Scrubbed time.Time `json:"scrubbed"`
@@ -159,6 +161,7 @@ type server struct {
 	shared                         *Shared
 	opens, alarms, scrubs, damaged atomic.Int64
 	busy                           atomic.Bool
+	refusal                        atomic.Pointer[error] // fails every opening
 }
 
 func alone(s store.Store) *cluster.Node { return cluster.Alone(s, cluster.Server{ID: "a"}) }
@@ -184,6 +187,9 @@ func start(t *testing.T, node *cluster.Node, config Config) *server {
 		},
 		Open: func(e *Entry[*tape, label], set *fileset.Set, _ []fileset.Stored) (*tape, error) {
 			s.opens.Add(1)
+			if err := s.refusal.Load(); err != nil {
+				return nil, *err
+			}
 			p := &tape{server: s, set: set, appender: set.Appender(datafile.Data, 1<<30, &fileset.Counters{})}
 			p.compactor, p.label.Batches = s.shared.Compaction.New(set, p, e.Logger()), set.Seq()
 			return p, json.Unmarshal(set.Meta(), &p.label)

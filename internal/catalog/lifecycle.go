@@ -3,9 +3,11 @@ package catalog
 import (
 	"encoding/json"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/varve-storage/varve/compaction"
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/store"
@@ -102,6 +104,9 @@ func (e *Entry[T, S]) recover(open func(*fileset.Set, []fileset.Stored) (T, erro
 	resource, err := open(set, batches)
 	if err != nil {
 		set.Close()
+		if errors.Is(err, fileset.ErrAbsent) { // which would have this directory cleared away
+			return fmt.Errorf("%w: it needs another directory: %s", datafile.ErrDamaged, err.Error())
+		}
 		return err
 	}
 	e.update(func() {
@@ -136,10 +141,14 @@ func (e *Entry[T, S]) fail(err error) error {
 			if errors.Is(read.Err, fileset.ErrAbsent) {
 				return
 			}
-			if e.state = read.State; Lasting(err) {
+			if read.Err == nil || Lasting(read.Err) { // else it is still described as it last was
+				e.state = read.State
+			}
+			if Lasting(err) {
 				e.stopScrub()
 			}
-			e.state.Mine, e.state.Err, e.state.stale = true, err, !Lasting(err)
+			e.state.Mine, e.state.Err, e.state.Verified = true, err, false
+			e.state.stale, e.unknown = !Lasting(err), false
 		})
 	}
 	return err
@@ -205,19 +214,33 @@ func (e *Entry[T, S]) create(meta json.RawMessage, replicas int) error {
 		_ = e.delete() // the first error says more
 		return err
 	}
-	read := e.catalog.interpret(e.Name, set.Peek(), nil)
-	e.update(func() {
-		e.forget()
-		e.remember(read)
-		e.state.Verified = !read.stale
-	})
+	e.update(e.forget)
+	e.rememberClosed(set)
 	return nil
+}
+
+// rememberClosed records what a set that this server has written, and has finished with, holds.
+func (e *Entry[T, S]) rememberClosed(set *fileset.Set) {
+	c := e.catalog
+	read := c.interpret(e.Name, set.Peek(), nil)
+	var epoch uint64
+	if c.shared.Node.Shared() && c.alive.Err() == nil {
+		// The epoch is that of this ownership if the directory is still held afterwards.
+		if owner, err := c.shared.Node.Store().Owner(c.path(e.Name)); err == nil && set.Check() == nil {
+			epoch = owner.Epoch
+		}
+	}
+	e.update(func() {
+		delete(c.open, e)
+		e.remember(read)
+		e.set, e.closing, e.epoch, e.state.Verified = nil, false, epoch, !read.stale
+	})
 }
 
 // Close closes the entry if it is open, and its clients get cause. If save is set, all is made
 // durable and the manifest gets a summary. The directory stays this server's.
 func (e *Entry[T, S]) Close(cause error, save bool) error {
-	c, set := e.catalog, e.set
+	set := e.set
 	if set == nil {
 		return nil
 	}
@@ -229,13 +252,7 @@ func (e *Entry[T, S]) Close(cause error, save bool) error {
 		e.saveSummary(saved{details, state.Resource.Compactor().Backlog()}, state.stale)
 	}
 	set.Close()
-	read := c.interpret(e.Name, set.Peek(), nil)
-	e.update(func() {
-		delete(c.open, e)
-		e.set, e.closing = nil, false
-		e.remember(read)
-		e.state.Verified = !read.stale
-	})
+	e.rememberClosed(set)
 	return err
 }
 
@@ -277,7 +294,7 @@ func (e *Entry[T, S]) delete() error {
 	err := fileset.Delete(e.dir)
 	e.update(func() {
 		if e.forget(); err != nil {
-			e.failure, e.remains, e.notBefore = err, true, time.Now().Add(brokenTime)
+			e.failure, e.unknown, e.notBefore = err, true, time.Now().Add(brokenTime)
 		}
 	})
 	return err

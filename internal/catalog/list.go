@@ -63,7 +63,7 @@ func (c *Catalog[T, S]) interpret(name string, manifest fileset.Peeked, err erro
 // remember records a reading of one of this server's directories. The caller holds the
 // catalog's mu.
 func (e *Entry[T, S]) remember(r reading[T, S]) {
-	e.state, e.backlog, e.epoch, e.failure, e.remains = r.State, r.backlog, 0, nil, false
+	e.state, e.backlog, e.epoch, e.failure, e.unknown = r.State, r.backlog, 0, nil, false
 	e.state.Mine = true
 	if r.Err == nil {
 		e.startScrub(r.Summary.LastScrub(), r.manifest)
@@ -110,13 +110,16 @@ func (c *Catalog[T, S]) Describe(name string) (State[T, S], error) {
 	r := c.peek(name)
 	c.mu.Lock()
 	absent := errors.Is(r.Err, fileset.ErrAbsent)
-	if e.version == version && e.lockers == 0 && !e.state.Open && !e.remains && c.alive.Err() == nil {
+	if e.version == version && e.lockers == 0 && !e.state.Open && !e.unknown && c.alive.Err() == nil {
+		if e.state.Mine {
+			e.forget()
+		}
 		if holder.Mine && !absent {
 			e.remember(r)
 			e.epoch = holder.Epoch()
-		} else if e.state.Mine {
-			e.forget()
 		}
+	} else if !node.Shared() && !absent && !e.state.Mine {
+		e.unknown = true // the reading may be out of date, and a lone server makes no second survey
 	}
 	if r.Mine = holder.Mine; holder.Mine || holder.Alive {
 		r.Server = holder.ID
@@ -168,8 +171,8 @@ func (c *Catalog[T, S]) List() ([]State[T, S], error) {
 	if len(stale) > 0 {
 		c.awaitBriefly(func(waiting context.Context) {
 			for _, i := range stale {
-				if waiting.Err() == nil && c.openForMaintenance(names[i]) == nil { // else the entry keeps the error
-					c.maintainOpen() // which closes it again
+				if waiting.Err() == nil {
+					c.hasten(waiting, names[i])
 				}
 			}
 		})
@@ -182,6 +185,18 @@ func (c *Catalog[T, S]) List() ([]State[T, S], error) {
 		c.mu.Unlock()
 	}
 	return slices.DeleteFunc(list, func(s State[T, S]) bool { return s.Name == "" }), nil
+}
+
+// hasten opens a directory that is due without waiting for the background work to reach it.
+func (c *Catalog[T, S]) hasten(ctx context.Context, name string) {
+	_ = c.Maintain(ctx, name, func(e *Entry[T, S]) (err error) { // the entry keeps the error
+		var due bool
+		if e.update(func() { due = e.due(time.Now()) }); due {
+			_, err = e.Open()
+			e.update(e.startMaintaining) // which closes it again
+		}
+		return err
+	})
 }
 
 // Owned describes those of this server's directories that wanted accepts, in order of name. It

@@ -37,10 +37,16 @@ func (c *Catalog[T, S]) maintainOpen() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for e := range c.open {
-		if !e.maintaining {
-			e.maintaining = true
-			c.background.Go(e.maintain)
-		}
+		e.startMaintaining()
+	}
+}
+
+// startMaintaining does a tick's work for the entry in the background, unless that is under way.
+// The caller holds the catalog's mu.
+func (e *Entry[T, S]) startMaintaining() {
+	if c := e.catalog; e.state.Open && !e.maintaining && c.alive.Err() == nil {
+		e.maintaining = true
+		c.background.Go(e.maintain)
 	}
 }
 
@@ -52,17 +58,29 @@ func (c *Catalog[T, S]) maintainClosed() {
 		due := c.due()
 		pause = clock.PollPause(start, c.shared.Tick)
 		for _, e := range due {
-			select {
-			case c.shared.opening <- struct{}{}:
-			case <-c.alive.Done():
+			done := c.shared.admit(c.alive, c.shared.opening)
+			if done == nil {
 				return
 			}
 			c.background.Go(func() {
-				defer func() { <-c.shared.opening }()
-				_ = c.openForMaintenance(e.Name) // the entry keeps the error
-				e.maintain()
+				defer done()
+				e.openIfDue()
 			})
 		}
+	}
+}
+
+// openIfDue opens the directory and maintains it, unless somebody has seen to it while it waited.
+func (e *Entry[T, S]) openIfDue() {
+	var due bool
+	e.update(func() {
+		if due = e.due(time.Now()) && !e.maintaining; due {
+			e.maintaining = true
+		}
+	})
+	if due {
+		_ = e.catalog.openForMaintenance(e.Name) // the entry keeps the error
+		e.maintain()
 	}
 }
 
@@ -76,28 +94,29 @@ func (c *Catalog[T, S]) sleep(d time.Duration) bool {
 	}
 }
 
-// due returns the closed entries that have work, and marks them as being maintained.
+// due returns the closed entries that have work. It also drops those that record only an old failure.
 func (c *Catalog[T, S]) due() (due []*Entry[T, S]) {
 	now := time.Now()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, e := range c.entries {
-		if !e.state.Mine && !e.remains {
-			e.prune()
-		} else if !e.state.Open && !e.maintaining && !now.Before(e.notBefore) && e.hasWork() {
-			e.maintaining, due = true, append(due, e)
+		if e.prune(); e.due(now) && !e.maintaining {
+			due = append(due, e)
 		}
 	}
 	return due
 }
 
-// hasWork reports whether a closed directory is to be opened. The caller holds the catalog's mu.
-func (e *Entry[T, S]) hasWork() bool {
+// due reports whether the directory is closed and is to be opened. The caller holds the catalog's mu.
+func (e *Entry[T, S]) due(now time.Time) bool {
 	c := e.catalog
-	if e.remains || e.state.stale {
+	switch {
+	case e.state.Open || now.Before(e.notBefore):
+		return false
+	case e.unknown || e.state.stale:
 		return true
 	}
-	return e.state.Err == nil && (c.shared.Compaction.Due(e.backlog) || c.kind.Due(e.Name, e.state.Summary))
+	return e.state.Mine && e.state.Err == nil && (c.shared.Compaction.Due(e.backlog) || c.kind.Due(e.Name, e.state.Summary))
 }
 
 // maintain does a tick's work for an entry that is marked as being maintained, if it is open.
@@ -150,12 +169,11 @@ func (e *Entry[T, S]) idle() bool {
 // closeIdle closes the entry if it has no work left, and reports whether it did.
 func (e *Entry[T, S]) closeIdle(resource T, set *fileset.Set) (closed bool) {
 	c := e.catalog
-	select {
-	case c.shared.closing <- struct{}{}:
-		defer func() { <-c.shared.closing }()
-	case <-c.alive.Done():
+	done := c.shared.admit(c.alive, c.shared.closing)
+	if done == nil {
 		return false
 	}
+	defer done()
 	if resource.Seal(); !resource.Compactor().Finish(c.alive) {
 		return false
 	}
@@ -175,7 +193,7 @@ func (e *Entry[T, S]) closeIdle(resource T, set *fileset.Set) (closed bool) {
 		}
 		err := e.Close(ErrClosed, true)
 		e.update(func() {
-			if e.hasWork() { // which it cannot do just now
+			if e.due(time.Now()) { // which it cannot do just now
 				e.notBefore = time.Now().Add(c.shared.IdleTime)
 			}
 		})

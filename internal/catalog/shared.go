@@ -20,6 +20,9 @@ const (
 	// These bound the directories that are being opened, and those that are being closed,
 	// in the background. They are for volumes and buckets together.
 	maxOpening, maxClosing = 2, 8
+	// stuckTicks is how long one counts towards those bounds, so that a few whose files hang do
+	// not hold up all the others.
+	stuckTicks = 30
 	// afterClosingPause is how many times as long as AfterClosing took it is not called again.
 	afterClosingPause = 100
 )
@@ -83,6 +86,22 @@ func NewShared(node *cluster.Node, config Config) *Shared {
 		})
 	}
 	return s
+}
+
+// admit waits for room in opening or closing, and returns the function that gives it back. It
+// returns nil if ctx ends first.
+func (s *Shared) admit(ctx context.Context, underWay chan struct{}) (done func()) {
+	select {
+	case underWay <- struct{}{}:
+	case <-ctx.Done():
+		return nil
+	}
+	stuck := time.AfterFunc(stuckTicks*s.Tick, func() { <-underWay })
+	return func() {
+		if stuck.Stop() {
+			<-underWay
+		}
+	}
 }
 
 // EveryTick calls f once in each Tick, and returns when ctx ends.
