@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/varve-storage/varve/internal/catalog"
 	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/snapshot"
@@ -42,7 +43,7 @@ func (c *Catalog) lookAtPins() {
 }
 
 // cleanUp closes the snapshots that nobody uses, and lets go of removed files. If pins is set,
-// it also frees what deleted clones have kept, in closed volumes too.
+// it also looks for clones whose bases are lost, and frees what deleted clones have kept.
 func (c *Catalog) cleanUp(pins bool) {
 	for _, o := range c.volumes.Resources() {
 		c.closeIdleSnapshots(o.name)
@@ -51,12 +52,33 @@ func (c *Catalog) cleanUp(pins bool) {
 	if !pins {
 		return
 	}
+	c.reportLostBases()
 	for _, s := range c.volumes.Owned(func(s *state) bool { return s.Err == nil && mayBeUnpinned(metaIn(s)) }) {
 		if m := metaIn(&s); len(m.Branches) > 0 && len(c.unpinned(m)) == 0 {
 			continue
 		}
 		if err := c.maintain(s.Name, c.releasePins); unlessGone(err) != nil {
 			c.shared.Logger.Warn("cannot free what a deleted clone kept", "volume", s.Name, "error", err)
+		}
+	}
+}
+
+// reportLostBases opens the closed clones of a volume that is missing or damaged. Their own files
+// do not show that they cannot be served, so they would otherwise be listed as sound.
+func (c *Catalog) reportLostBases() {
+	lost := map[string]bool{} // by name, of the bases that have been looked at
+	for _, s := range c.volumes.Owned(func(s *state) bool {
+		return !s.Verified && s.Err == nil && s.Summary.Path(snapshot.Open).Base != nil
+	}) {
+		name := s.Summary.Path(snapshot.Open).Base.Volume
+		if _, known := lost[name]; !known {
+			base, err := c.volumes.Describe(name)
+			lost[name] = errors.Is(err, fileset.ErrAbsent) || catalog.Lasting(base.Err)
+		}
+		if lost[name] {
+			if info, _ := c.Info(s.Name); errors.Is(info.Err, ErrDamaged) { // which the catalog remembers
+				c.lookAtPins() // for the clones of this one
+			}
 		}
 	}
 }

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"errors"
+	"fmt"
 	"reflect"
 	"strings"
 	"sync/atomic"
@@ -10,6 +11,8 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/internal/clock/clocktest"
+	"github.com/varve-storage/varve/internal/fileset"
+	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/store/mem"
 )
 
@@ -274,4 +277,90 @@ func TestCountersKeepTheTrafficOfClosedVolumes(t *testing.T) {
 			t.Errorf("clients have written %d bytes", got)
 		}
 	})
+}
+
+func TestAUserFindsAVolumeAsSoonAsTheStoreAnswersAgain(t *testing.T) {
+	withIdleVolumes(t, func(r *idleRig) {
+		must(t, r.CreateWith("v", BlockSize, Settings{Owner: new("ann")}))
+		closeCatalog(t, r.Catalog)
+		r.store = r.store.Crash()
+		r.store.SetHook(func(o mem.Op) error {
+			if o.Kind == "read" {
+				return errInjected
+			}
+			return nil
+		})
+		r.start()
+		time.Sleep(5 * time.Second)
+		r.store.SetHook(nil)
+		must(t, errorOf(r.AttachAs("v", "test", "ann")))
+	})
+}
+
+func TestAClosedCloneIsReportedIfItsBaseIsLost(t *testing.T) {
+	for _, wholly := range []bool{true, false} {
+		withIdleVolumes(t, func(r *idleRig) {
+			must(t, errors.Join(r.Create("v", 1<<20), r.Create("sound", 1<<20)))
+			r.fill("v", 1, 10)
+			snap(t, r.Catalog, "v@s")
+			r.fill("sound", 1, 10)
+			snap(t, r.Catalog, "sound@s")
+			must(t, errors.Join(r.Clone("v@s", "child"), r.Clone("sound@s", "other")))
+			snap(t, r.Catalog, "child@s")
+			must(t, r.Clone("child@s", "grandchild"))
+			closeCatalog(t, r.Catalog)
+			r.store = r.store.Crash()
+			dir, err := store.Seize(r.store, "volumes/v", "test")
+			must(t, err)
+			for path := range r.store.Files() {
+				if name, ok := strings.CutPrefix(path, "volumes/v/"); ok && strings.HasSuffix(name, ".data") {
+					must(t, dir.Remove(name))
+				}
+			}
+			if wholly {
+				must(t, fileset.Delete(dir))
+			}
+			r.store.SetHook(func(o mem.Op) error {
+				if o.Kind == "own" && o.Path == "volumes/other" {
+					t.Error("a sound clone was opened")
+				}
+				return nil
+			})
+			r.start()
+			r.rest(time.Minute)
+			if got := r.listed(); !errors.Is(got["child"].Err, ErrDamaged) || !errors.Is(got["grandchild"].Err, ErrDamaged) || got["other"].Err != nil {
+				t.Errorf("got %+v", got)
+			}
+		})
+	}
+}
+
+// Each open volume takes descriptors, so those that have work at one moment must not pile up.
+func TestFewOfTheVolumesThatHaveWorkAtOneMomentAreOpenAtOnce(t *testing.T) {
+	for what, settings := range map[string]Settings{"schedule": {SnapshotEvery: new(time.Hour), SnapshotsKept: new(1)}, "scrub": {}} {
+		withIdleVolumes(t, func(r *idleRig) {
+			const volumes = 40
+			for i := range volumes {
+				must(t, r.CreateWith(fmt.Sprint("v", i), BlockSize, settings))
+				r.fill(fmt.Sprint("v", i), 1, 1)
+			}
+			if r.rest(10 * time.Minute); what == "scrub" {
+				r.scrub = time.Hour
+			}
+			r.restart()
+			var opened, crowded atomic.Int64
+			r.store.SetHook(func(o mem.Op) error {
+				if o.Kind == "own" {
+					time.Sleep(time.Millisecond)
+					if opened.Add(1); len(r.volumes.Resources()) > 4 {
+						crowded.Add(1)
+					}
+				}
+				return nil
+			})
+			if r.rest(time.Hour); opened.Load() != volumes || crowded.Load() > 0 {
+				t.Errorf("%s: %d of %d openings found more than 4 open", what, crowded.Load(), opened.Load())
+			}
+		})
+	}
 }

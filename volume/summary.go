@@ -66,9 +66,12 @@ func metaIn(s *state) disk.Meta {
 // metaOf returns the description of a volume that exists, without taking it over or opening it.
 func (c *Catalog) metaOf(name string) (disk.Meta, error) {
 	s, err := c.volumes.Describe(name)
+	if err == nil && s.Err != nil { // the error may have passed, or may not concern the manifest
+		s.Summary, _, err = c.volumes.Peek(name)
+	}
 	m := metaIn(&s)
-	if err == nil && !m.Exists() { // a volume that does not open may still have a description
-		err = cmp.Or(s.Err, fileset.ErrAbsent)
+	if err == nil && !m.Exists() {
+		err = fileset.ErrAbsent
 	}
 	return m, orNotFound(name, named(name, err))
 }
