@@ -1,7 +1,6 @@
 package writecache
 
 import (
-	"errors"
 	"time"
 
 	"github.com/varve-storage/varve/dirindex"
@@ -10,9 +9,6 @@ import (
 
 // maxFrozen is how many generations may wait for the store before writers do.
 const maxFrozen = 2
-
-// maxAttempts bounds how often a change starts again because the volume was resized.
-const maxAttempts = 100
 
 // edge is a block that a change covers only in part, so that the rest of its
 // content has to be known.
@@ -32,67 +28,55 @@ const (
 	Sparse                   // trim the blocks that it leaves all zeros, unless they are holes already
 )
 
-// errResized makes a change start again.
-var errResized = errors.New("the size keeps changing")
-
 // Change atomically writes p, or trims if p is nil, over a range that is not empty.
 // A write must be small enough for the pool to hold it.
 func (c *Cache) Change(p []byte, off, length int64, how Mode) error {
-	for attempt := 1; ; attempt++ {
-		size := c.size.Load()
-		if how&PastEnd == 0 && length > size-off {
-			return blocks.CheckRange(off, length, size)
-		}
-		err := c.changeOnce(p, off, length, size, how)
-		if !errors.Is(err, errResized) || attempt == maxAttempts {
-			return err
-		}
-	}
-}
-
-func (c *Cache) changeOnce(p []byte, off, length, size int64, how Mode) error {
-	wait := how&Wait != 0
 	first, end := blocks.Of(off, length)
-	whole := blocks.Range{First: first, End: end}
-	edges := make([]edge, 0, 2)
-	if off%blocks.Size != 0 {
-		edges = append(edges, edge{block: first})
-		whole.First++
-	}
-	if (off+length)%blocks.Size != 0 && off+length != size && whole.First < end {
-		edges = append(edges, edge{block: end - 1})
-		whole.End--
-	}
-	slots := len(edges)
-	if p != nil {
-		slots = int(end - first)
-	}
-
+	outer := [2]edge{{block: first}, {block: end - 1}}
 	var reserved []*slab
 	defer func() { c.pool.give(reserved) }()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	// Each step that has to wait drops the lock, and all is checked again.
-	for ready := false; !ready; {
-		if c.closed {
-			return ErrClosed
+	for !c.closed {
+		size := c.Size()
+		if how&PastEnd == 0 && length > size-off {
+			return blocks.CheckRange(off, length, size)
 		}
-		if c.size.Load() != size {
-			return errResized
+		whole := blocks.Range{First: first, End: end}
+		edges := outer[1:1] // grows to the left for the first block, and to the right for the last
+		if off%blocks.Size != 0 {
+			whole.First, edges = first+1, outer[:1]
 		}
-		var err error
-		if ready, err = c.fetchEdges(edges, wait); ready {
-			ready, err = c.makeRoom(slots, &reserved, wait)
+		if (off+length)%blocks.Size != 0 && off+length != size && whole.First < end {
+			whole.End, edges = end-1, edges[:len(edges)+1]
 		}
-		if err != nil {
+		slots := len(edges)
+		if p != nil {
+			slots = int(end - first)
+		}
+		ready, err := c.fetchEdges(edges, how&Wait != 0)
+		if ready {
+			ready, err = c.makeRoom(slots, &reserved, how&Wait != 0)
+		}
+		if ready {
+			c.commits.blocks += slots
+			c.apply(p, off, length, how, whole, edges)
+			return nil
+		}
+		if err != nil && !c.closed { // else closing may have caused it
 			return err
 		}
 	}
+	return ErrClosed
+}
 
+// apply makes a change for which there is room, and whose edges are at hand. Whole is the blocks
+// between those. The caller holds mu.
+func (c *Cache) apply(p []byte, off, length int64, how Mode, whole blocks.Range, edges []edge) {
 	g := c.active
 	wasEmpty := g.empty()
 	c.changes++
-	c.commits.blocks += slots
 	for _, e := range edges {
 		c.changeEdge(e, p, off, length, p == nil || how&Sparse != 0)
 	}
@@ -119,7 +103,6 @@ func (c *Cache) changeOnce(p []byte, off, length, size int64, how Mode) error {
 		g.since = time.Now()
 		c.pool.markDirty(c)
 	}
-	return nil
 }
 
 // changeEdge merges a change with the rest of a block. If unmapZeros is set, it unmaps
