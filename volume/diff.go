@@ -33,6 +33,8 @@ func (c *Catalog) snapshotIndex(fullName string) (d *disk.Disk, s snapshot.Snaps
 	if err != nil {
 		return nil, s, err
 	}
-	d, err = disk.OpenIndex(name, m, s, c.disks)
+	if d, err = disk.OpenSnapshot(name, m, s, c.disks, nil); err == nil {
+		err = d.Close(false) // which lets go of its files, and leaves its index
+	}
 	return d, s, named(name, err)
 }

@@ -14,30 +14,28 @@ const (
 // Extent describes the start of a range that is not empty: its first n bytes are all
 // allocated, or all holes. The next extent may be alike.
 func (d *Disk) Extent(off, length int64) (n int64, allocated bool, err error) {
+	cached := d.lock()
+	defer d.unlock(cached)
+	if cached.Closed() {
+		return 0, false, ErrClosed
+	}
 	first, limit := blocks.Of(off, length)
 	end := first + 1
-	d.withContent(func(cached writecache.Overlay) {
-		if cached.Closed() {
-			err = ErrClosed
-		} else if allocated = d.index.allocated(cached, first); !allocated {
-			end = d.index.Next(cached.Hole(first, min(limit, first+maxHoleBlocks)))
-		}
-		for allocated && end < min(limit, first+maxAllocatedBlocks) && d.index.allocated(cached, end) {
-			end++
-		}
-	})
-	if err != nil {
-		return 0, false, err
+	if allocated = d.allocated(cached, first); !allocated {
+		end = d.index.Next(cached.Hole(first, min(limit, first+maxHoleBlocks)))
+	}
+	for allocated && end < min(limit, first+maxAllocatedBlocks) && d.allocated(cached, end) {
+		end++
 	}
 	return min(blocks.Bytes(end)-off, length), allocated, nil
 }
 
-// allocated reports whether block holds data. The caller holds x.mu.
-func (x *index) allocated(cached writecache.Overlay, block uint64) bool {
-	if state := cached.State(block); state != writecache.Unchanged {
-		return state == writecache.Written
+// allocated reports whether block holds data. The caller has the disk locked.
+func (d *Disk) allocated(cached writecache.Overlay, block uint64) bool {
+	if page, changed := cached.Lookup(block); changed {
+		return page != nil
 	}
-	_, stored := x.Get(block)
+	_, stored := d.index.Get(block)
 	return stored > 0
 }
 

@@ -19,8 +19,6 @@ func (d backing) Stamp() (uint64, time.Time) { return d.stamper.next(1) }
 // MayLog is false while history is kept, as a data file then needs a batch for each commit.
 func (d backing) MayLog() bool { return !d.stamper.history.Load() }
 
-func (d backing) Overwritten(r blocks.Range) { d.damage.forget(r) }
-
 func (d backing) Locate(block uint64) (dirindex.Location, bool) {
 	s := d.index.find(block)
 	return s.at, s.count > 0

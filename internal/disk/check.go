@@ -11,7 +11,6 @@ import (
 	"github.com/varve-storage/varve/internal/blocks"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/store"
-	"github.com/varve-storage/varve/internal/writecache"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -191,17 +190,15 @@ func (d *Disk) Record(a Assessment) {
 	for _, damage := range a.Damaged {
 		d.logger.Error("a check found damaged blocks", "in", damage.Name, "ranges", len(damage.Ranges), "first_offset", damage.Ranges[0].Offset)
 	}
-	d.withContent(func(cached writecache.Overlay) {
-		d.index.census.due = d.index.census.due || len(a.Rewrite) > 0
-		d.damage.mu.Lock()
-		defer d.damage.mu.Unlock()
-		d.damage.report = a.Report
-		for _, r := range a.head {
-			if at, stored := d.index.Get(r.Address); cached.State(r.Address) == writecache.Unchanged && stored > 0 && at.Seq == r.Seq {
-				d.damage.add(r.Address)
-			}
+	cached := d.lock()
+	d.damage.report, d.index.census.due = a.Report, d.index.census.due || len(a.Rewrite) > 0
+	for _, r := range a.head {
+		_, changed := cached.Lookup(r.Address)
+		if at, stored := d.index.Get(r.Address); !changed && stored > 0 && at.Seq == r.Seq {
+			d.damage.add(r.Address)
 		}
-	})
+	}
+	d.unlock(cached)
 	if a.OK() && len(d.Meta().Branches) > 0 { // else it is still being received
 		_ = d.editMeta(func(m *Meta) error { m.Scrubbed = a.Time; return nil }) // else it is scrubbed again after a restart
 	}

@@ -2,7 +2,6 @@ package disk
 
 import (
 	"fmt"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -11,7 +10,6 @@ import (
 	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/blocks"
 	"github.com/varve-storage/varve/internal/store"
-	"github.com/varve-storage/varve/internal/writecache"
 )
 
 // maxDamagedRanges bounds what a Description reports. The log names every range.
@@ -26,12 +24,12 @@ type damage struct {
 	// nothing that a read has found unless readFailed is.
 	any, readFailed atomic.Bool
 
-	mu     sync.Mutex // guards the rest
+	// The index's mu guards these.
 	ranges blocks.Set // that the head sees, up to maxDamagedRanges
 	report Report     // of the last check
 }
 
-// add notes a damaged block, if there is room. The caller holds m.mu.
+// add notes a damaged block, if there is room.
 func (m *damage) add(block uint64) {
 	if len(m.ranges) < maxDamagedRanges {
 		m.ranges.Add(blocks.Range{First: block, End: block + 1})
@@ -39,11 +37,11 @@ func (m *damage) add(block uint64) {
 	}
 }
 
-// forget takes out blocks that the head has no damaged version of any more.
-func (m *damage) forget(r blocks.Range) {
-	if m.any.Load() {
-		m.mu.Lock()
-		defer m.mu.Unlock()
+// Overwritten forgets the damage to blocks whose content the head has given up.
+func (d backing) Overwritten(r blocks.Range) {
+	if m := &d.damage; m.any.Load() {
+		d.index.mu.Lock()
+		defer d.index.mu.Unlock()
 		m.ranges.Remove(r)
 		m.any.Store(len(m.ranges) > 0)
 	}
@@ -52,22 +50,20 @@ func (m *damage) forget(r blocks.Range) {
 // markDamage records whether the blocks of s can be read, unless they have been
 // overwritten. It reports whether the first was known to be damaged.
 func (d *Disk) markDamage(s span, damaged bool) (known bool) {
-	m := &d.damage
-	d.withContent(func(cached writecache.Overlay) {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		_, known = m.ranges.Covering(s.block)
-		for ; s.count > 0; s = s.skip(1) {
-			switch at, stored := d.index.Get(s.block); {
-			case cached.State(s.block) != writecache.Unchanged || stored == 0 || at.Seq != s.at.Seq || d.index.files.byNumber[at.File] != s.file:
-			case damaged:
-				m.add(s.block)
-			default:
-				m.ranges.Remove(blocks.Range{First: s.block, End: s.block + 1})
-			}
+	cached, m := d.lock(), &d.damage
+	defer d.unlock(cached)
+	_, known = m.ranges.Covering(s.block)
+	for ; s.count > 0; s = s.skip(1) {
+		_, changed := cached.Lookup(s.block)
+		switch at, stored := d.index.Get(s.block); {
+		case changed || stored == 0 || at.Seq != s.at.Seq || d.index.files.byNumber[at.File] != s.file:
+		case damaged:
+			m.add(s.block)
+		default:
+			m.ranges.Remove(blocks.Range{First: s.block, End: s.block + 1})
 		}
-		m.readFailed.Store(len(m.ranges) > 0)
-	})
+	}
+	m.readFailed.Store(len(m.ranges) > 0)
 	return known
 }
 

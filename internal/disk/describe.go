@@ -8,7 +8,6 @@ import (
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/rewind"
 	"github.com/varve-storage/varve/internal/store"
-	"github.com/varve-storage/varve/internal/writecache"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -55,18 +54,17 @@ func (about *Description) describeHistory(now time.Time, timeline rewind.Timelin
 // Describe describes the volume as it is now. It does not wait for the store.
 func (d *Disk) Describe() (about Description) {
 	files := fileset.Peeked{StoredBytes: d.set.StoredBytes(), Replicas: d.set.Replicas()}
-	d.withContent(func(cached writecache.Overlay) {
-		about = d.Meta().Describe(files)
-		about.LiveBytes = min(blocks.Bytes(cached.Live(d.index.Blocks(), d.index.Count)), about.Path(snapshot.Open).SizeBytes)
-		if about.Usage = d.usage(); about.History.Window > 0 {
-			about.describeHistory(d.stamper.now())
-		}
-	})
-	if about.Err = d.cache.Err(); about.Err == nil && d.refused.Load() && d.shared.Compaction.Full() {
-		about.Err = store.ErrNoSpace
+	err := d.cache.Err()
+	if err == nil && d.refused.Load() && d.shared.Compaction.Full() {
+		err = store.ErrNoSpace
 	}
-	d.damage.mu.Lock()
-	defer d.damage.mu.Unlock()
+	cached := d.lock()
+	defer d.unlock(cached)
+	about = d.Meta().Describe(files)
+	about.LiveBytes = min(blocks.Bytes(cached.Live(d.index.Blocks(), d.index.Count)), about.Path(snapshot.Open).SizeBytes)
+	if about.Usage, about.Err = d.usage(), err; about.History.Window > 0 {
+		about.describeHistory(d.stamper.now())
+	}
 	if !d.damage.report.Time.IsZero() {
 		about.LastCheck = d.damage.report
 	}

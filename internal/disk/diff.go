@@ -7,7 +7,6 @@ import (
 	"github.com/varve-storage/varve/dirindex"
 	"github.com/varve-storage/varve/internal/blocks"
 	"github.com/varve-storage/varve/internal/writecache"
-	"github.com/varve-storage/varve/snapshot"
 )
 
 // Change is a range in which two disks differ.
@@ -17,18 +16,8 @@ type Change struct {
 	Zero bool
 }
 
-// OpenIndex opens a snapshot that is to be compared but not read. It holds no file, and
-// needs no closing.
-func OpenIndex(name string, m Meta, s snapshot.Snapshot, shared *Shared) (*Disk, error) {
-	d, err := OpenSnapshot(name, m, s, shared, &Traffic{})
-	if err == nil {
-		d.closeBases()
-	}
-	return d, err
-}
-
-// Diff yields, in order, where a snapshot differs from an older one, which is from OpenIndex.
-// If that is nil, it yields where the snapshot has data.
+// Diff yields, in order, where a snapshot differs from an older one. Either may have been closed.
+// If the older is nil, it yields where the snapshot has data.
 func (d *Disk) Diff(older *Disk) iter.Seq[Change] {
 	if older == nil {
 		older = newDisk("", 0, d.shared, nil)
@@ -43,9 +32,9 @@ func (d *Disk) Diff(older *Disk) iter.Seq[Change] {
 		var last Change
 		for _, block := range chunks {
 			for end := min(block+dirindex.ChunkBlocks, limit); block < end; {
-				var differs, hole bool
-				var to uint64
-				d.withContent(func(cached writecache.Overlay) { differs, hole, to = d.compare(cached, older, block, end) })
+				cached := d.lock()
+				differs, hole, to := d.compare(cached, older, block, end)
+				d.unlock(cached)
 				next := Change{d.bytesOf(blocks.Range{First: block, End: to}), hole}
 				switch block = to; {
 				case !differs:
@@ -65,19 +54,19 @@ func (d *Disk) Diff(older *Disk) iter.Seq[Change] {
 }
 
 // ChangedExtent describes the start of a range that is not empty: its first n bytes all differ
-// from those of an older snapshot, which is from OpenIndex, or none does. The next extent may be alike.
+// from those of an older snapshot, or none does. The next extent may be alike.
 func (d *Disk) ChangedExtent(older *Disk, off, length int64) (n int64, changed bool) {
 	first, limit := blocks.Of(off, length)
 	block := first
-	d.withContent(func(cached writecache.Overlay) {
-		for steps := 0; block < limit && steps < dirindex.ChunkBlocks; steps++ {
-			differs, _, to := d.compare(cached, older, block, min(limit, block+maxHoleBlocks))
-			if block > first && differs != changed {
-				break
-			}
-			block, changed = to, differs
+	cached := d.lock()
+	defer d.unlock(cached)
+	for steps := 0; block < limit && steps < dirindex.ChunkBlocks; steps++ {
+		differs, _, to := d.compare(cached, older, block, min(limit, block+maxHoleBlocks))
+		if block > first && differs != changed {
+			break
 		}
-	})
+		block, changed = to, differs
+	}
 	return min(blocks.Bytes(block)-off, length), changed
 }
 
@@ -101,16 +90,16 @@ func (x *index) version(block, end uint64) (version, uint64) {
 	return v, min(block+count, end)
 }
 
-// version is index.version with the write cache laid over it. The caller is within withContent.
+// version is index.version with the write cache laid over it. The caller has the disk locked.
 func (d *Disk) version(cached writecache.Overlay, block, end uint64) (version, uint64) {
-	if cached.State(block) == writecache.Written {
+	if page, _ := cached.Lookup(block); page != nil {
 		return version{seq: ^uint64(0)}, block + 1
-	} else if !d.index.allocated(cached, block) {
+	} else if !d.allocated(cached, block) {
 		return version{}, d.index.Next(cached.Hole(block, end))
 	}
 	v, to := d.index.version(block, end)
 	for next := block + 1; next < to && !cached.Empty(); next++ {
-		if cached.State(next) != writecache.Unchanged {
+		if _, changed := cached.Lookup(next); changed {
 			return v, next
 		}
 	}

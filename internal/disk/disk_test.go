@@ -165,8 +165,8 @@ func TestSnapshotsAndClonesKeepTheirStatesThroughCompaction(t *testing.T) {
 	if must(t, err); !slices.Equal(unique, []int64{3 * blocks.Size, blocks.Size}) {
 		t.Errorf("the snapshots alone keep %v bytes", unique)
 	}
-	older, err := OpenIndex("v", d.Meta(), a, r.shared)
-	must(t, err)
+	older := r.openSnapshot(d, a)
+	must(t, older.Close(false))
 	if got := slices.Collect(r.openSnapshot(d, b).Diff(older)); !slices.Equal(got, []Change{{Range: Range{0, 3 * blocks.Size}}}) {
 		t.Errorf("they differ in %v", got)
 	}

@@ -29,8 +29,8 @@
 //	metaMu                    the meta is edited
 //	dataFile.mu, base.mu      a batch is written and installed; a base's files are listed
 //	write cache               its generations
-//	index.mu                  the index, the file table, garbage and the census
-//	stamper.mu, damage.mu     sequence numbers and times; the unreadable ranges
+//	index.mu                  the index, the file table, garbage, the census and damage
+//	stamper.mu                sequence numbers and times
 //
 // Those from the write cache on are never held across I/O. A drain needs dataFile.mu and those
 // after it, so only the holders of earlier locks may wait for one.

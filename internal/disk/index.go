@@ -108,12 +108,14 @@ func (d *Disk) indexedBytes() int64 {
 	return min(blocks.Bytes(d.index.Blocks()), d.Size())
 }
 
-// withContent calls f with the write cache and the index both locked, so that it sees the disk
-// at one instant.
-func (d *Disk) withContent(f func(writecache.Overlay)) {
-	d.cache.WithOverlay(func(cached writecache.Overlay) {
-		d.index.mu.Lock()
-		defer d.index.mu.Unlock()
-		f(cached)
-	})
+// lock locks the write cache and the index, so that the caller sees the disk at one instant.
+func (d *Disk) lock() (cached writecache.Overlay) {
+	cached = d.cache.Lock()
+	d.index.mu.Lock()
+	return cached
+}
+
+func (d *Disk) unlock(cached writecache.Overlay) {
+	d.index.mu.Unlock()
+	cached.Unlock()
 }

@@ -41,24 +41,22 @@ func (s span) key() readcache.Key { return readcache.Key{File: s.file.cacheID, O
 // set, it returns writecache.ErrWouldWait where it would have to wait for the store.
 func (d *Disk) Read(p []byte, off int64, wait bool) error {
 	for attempt := 1; ; attempt++ {
-		if err := d.readOnce(p, off, wait); !errors.Is(err, errMoved) || attempt == maxAttempts {
+		if err := d.readOnce(p, off, wait); err == nil || !errors.Is(err, errMoved) || attempt == maxAttempts {
 			return err
 		}
 	}
 }
 
 func (d *Disk) readOnce(p []byte, off int64, wait bool) error {
-	first, end := blocks.Of(off, int64(len(p)))
-	spans, hits, closed := make([]span, 0, 4), int64(0), false
-	d.withContent(func(cached writecache.Overlay) {
-		if closed = cached.Closed(); !closed {
-			spans, hits = d.index.plan(spans, cached, first, end, p, off)
-			d.noteRead(off, int64(len(p)))
-		}
-	})
-	if closed {
+	cached := d.lock()
+	if cached.Closed() {
+		d.unlock(cached)
 		return ErrClosed
 	}
+	first, end := blocks.Of(off, int64(len(p)))
+	spans, hits := d.index.plan(make([]span, 0, 4), cached, first, end, p, off)
+	d.noteRead(off, int64(len(p)))
+	d.unlock(cached)
 	for _, s := range spans {
 		if err := d.load(s, p, off, wait); err != nil {
 			return err
@@ -82,13 +80,15 @@ func (x *index) plan(spans []span, cached writecache.Overlay, first, end uint64,
 		} else {
 			at, stored = x.Get(block)
 		}
-		state := cached.Read(block, p, off)
+		page, changed := cached.Lookup(block)
 		last := len(spans) - 1
 		switch {
-		case state == writecache.Written:
+		case (changed || stored == 0) && p == nil:
+		case page != nil:
+			part, within := blocks.Overlap(p, off, block)
+			copy(part, page[within:])
 			hits++
-		case state == writecache.Trimmed, stored == 0 && p == nil:
-		case stored == 0:
+		case changed || stored == 0:
 			part, _ := blocks.Overlap(p, off, block)
 			clear(part)
 		case last >= 0 && spans[last].block+spans[last].count == block && spans[last].at.Skip(spans[last].count) == at:

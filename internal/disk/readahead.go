@@ -4,7 +4,6 @@ import (
 	"errors"
 
 	"github.com/varve-storage/varve/internal/blocks"
-	"github.com/varve-storage/varve/internal/writecache"
 )
 
 const (
@@ -23,7 +22,7 @@ type sequentialReads struct {
 }
 
 // noteRead starts to read ahead if a read continues a long run that the store has been slow
-// to serve. The caller is within withContent and has seen that the disk is not closed, so Close
+// to serve. The caller has the disk locked and has seen that it is not closed, so Close
 // waits for the goroutine.
 func (d *Disk) noteRead(off, length int64) {
 	s := &d.sequential
@@ -61,11 +60,10 @@ func (d *Disk) Prefetch(off, length int64) error {
 	length = min(length, d.shared.ReadCache.LimitBytes()/4)
 	var spans []span
 	for first, end := blocks.Of(off, length); first < end; first += PieceBytes / blocks.Size {
-		closed := false
-		d.withContent(func(cached writecache.Overlay) {
-			closed = cached.Closed()
-			spans, _ = d.index.plan(spans[:0], cached, first, min(end, first+PieceBytes/blocks.Size), nil, 0)
-		})
+		cached := d.lock()
+		closed := cached.Closed()
+		spans, _ = d.index.plan(spans[:0], cached, first, min(end, first+PieceBytes/blocks.Size), nil, 0)
+		d.unlock(cached)
 		if closed {
 			return ErrClosed
 		}

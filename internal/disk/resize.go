@@ -64,9 +64,9 @@ func (d *Disk) setSize(sizeBytes int64) error {
 		return nil
 	})
 	if err == nil {
-		d.cache.SetSize(sizeBytes)
 		_, end := blocks.Of(0, sizeBytes)
-		d.damage.forget(blocks.Range{First: end, End: maxBlocks})
+		backing{d}.Overwritten(blocks.Range{First: end, End: maxBlocks}) // first, so that no damage lies beyond the end
+		d.cache.SetSize(sizeBytes)
 	}
 	return err
 }

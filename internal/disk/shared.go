@@ -27,8 +27,7 @@ type Shared struct {
 
 // NewShared returns caches of those sizes, for disks that are compacted in that pool.
 func NewShared(dir func(volume string) store.View, readBytes, writeBytes int64, compactors *compaction.Pool, logger *slog.Logger) *Shared {
-	writeCache := writecache.NewPool(writeBytes)
-	writeCache.FitFiles(compactors.FileBytes)
+	writeCache := writecache.NewPool(writeBytes, compactors.FileBytes)
 	compactors.CountCached(writeCache.UsedBytes)
 	return &Shared{Logger: logger, Dir: dir, Now: clock.Now, ReadCache: readcache.New(readBytes), WriteCache: writeCache, Compaction: compactors}
 }

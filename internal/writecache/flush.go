@@ -28,11 +28,7 @@ func (p *Pool) markClean(c *Cache) {
 
 // noteIdle starts the wait for dropFree afresh if no cache is dirty. The caller holds mu.
 func (p *Pool) noteIdle() {
-	switch {
-	case len(p.dirty) > 0 || len(p.free) == 0:
-	case p.idle == nil:
-		p.idle = time.AfterFunc(idleTime, p.dropFree)
-	default:
+	if len(p.dirty) == 0 && len(p.free) > 0 {
 		p.idle.Reset(idleTime)
 	}
 }

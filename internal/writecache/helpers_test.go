@@ -197,7 +197,7 @@ func newVolume(t *testing.T, p *Pool, size int64) volume {
 
 // newPool returns a pool of 4 MiB, which must have all its memory back when the test ends.
 func newPool(t *testing.T) *Pool {
-	p := NewPool(4 << 20)
+	p := NewPool(4<<20, 1<<30)
 	t.Cleanup(func() {
 		if used := p.UsedBytes(); used != 0 || len(p.dirty) > 0 {
 			t.Errorf("%d bytes are in use and %d caches are dirty at the end", used, len(p.dirty))
@@ -219,14 +219,16 @@ func (v volume) commit() error {
 // read returns the whole volume at one instant.
 func (v volume) read() []byte {
 	p := fill(0xee, v.Size())
-	v.WithOverlay(func(o Overlay) {
-		for block, end := blocks.Of(0, v.Size()); block < end; block++ {
-			if o.Read(block, p, 0) == Unchanged {
-				part, _ := blocks.Overlap(p, 0, block)
-				clear(part[copy(part, v.get(block).data):])
-			}
+	o := v.Lock()
+	defer o.Unlock()
+	for block, end := blocks.Of(0, v.Size()); block < end; block++ {
+		page, changed := o.Lookup(block)
+		if !changed {
+			page = v.get(block).data
 		}
-	})
+		part, _ := blocks.Overlap(p, 0, block)
+		clear(part[copy(part, page):])
+	}
 	return p
 }
 

@@ -103,25 +103,25 @@ func changeAtRandom(rng *rand.Rand, v volume, model []byte) error {
 func checkAllocation(t *testing.T, v volume) {
 	t.Helper()
 	_, end := blocks.Of(0, v.Size())
-	v.WithOverlay(func(o Overlay) {
-		var live uint64
-		for block := range end {
-			if state := o.State(block); state == Written || (state == Unchanged && v.count(block, 1) > 0) {
-				live++
-				continue
-			}
-			trimmedTo, written := o.Hole(block, end)
-			for next := block + 1; next < written; next++ {
-				if state := o.State(next); state == Written || (next < trimmedTo && state != Trimmed) {
-					t.Fatalf("the hole at %d is trimmed to %d and ends at %d, but block %d is in state %d", block, trimmedTo, written, next, state)
-				}
-			}
-			if written < end && o.State(written) != Written {
-				t.Fatalf("the hole at %d ends early, at %d", block, written)
+	o := v.Lock()
+	defer o.Unlock()
+	var live uint64
+	for block := range end {
+		if page, changed := o.Lookup(block); page != nil || (!changed && v.count(block, 1) > 0) {
+			live++
+			continue
+		}
+		trimmedTo, written := o.Hole(block, end)
+		for next := block + 1; next < written; next++ {
+			if page, changed := o.Lookup(next); page != nil || (next < trimmedTo && !changed) {
+				t.Fatalf("the hole at %d is trimmed to %d and ends at %d, but block %d is not part of it", block, trimmedTo, written, next)
 			}
 		}
-		if got := o.Live(v.count(0, end), v.count); got != live {
-			t.Fatalf("%d blocks are live, want %d", got, live)
+		if written < end && !o.written(written) {
+			t.Fatalf("the hole at %d ends early, at %d", block, written)
 		}
-	})
+	}
+	if got := o.Live(v.count(0, end), v.count); got != live {
+		t.Fatalf("%d blocks are live, want %d", got, live)
+	}
 }

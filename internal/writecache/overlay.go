@@ -2,27 +2,18 @@ package writecache
 
 import "github.com/varve-storage/varve/internal/blocks"
 
-// Overlay is a cache's changes at one instant, to be laid over what its backing stores. It
-// is valid only during the call of WithOverlay that gave it. While it is, what the backing has
-// for the blocks that the cache has not changed keeps its content.
+// Overlay is a locked cache: its changes at one instant, to be laid over what its backing stores.
+// Until Unlock, what the backing has for the blocks that the cache has not changed keeps its content.
 type Overlay struct{ c *Cache }
 
-// WithOverlay calls f with the cache locked. So f must not wait for I/O.
-func (c *Cache) WithOverlay(f func(Overlay)) {
+// Lock holds all changes back until the overlay is unlocked. The caller must not wait for I/O meanwhile.
+func (c *Cache) Lock() Overlay {
 	c.mu.Lock()
-	defer c.mu.Unlock()
-	f(Overlay{c})
+	return Overlay{c}
 }
 
-// State is what a cache has done to a block.
-type State int
-
-// The states.
-const (
-	Unchanged State = iota
-	Written
-	Trimmed
-)
+// Unlock ends the use of the overlay, and of the pages that it gave.
+func (o Overlay) Unlock() { o.c.mu.Unlock() }
 
 // Closed reports whether the cache refuses requests. It may then have dropped changes.
 func (o Overlay) Closed() bool { return o.c.closed }
@@ -30,27 +21,12 @@ func (o Overlay) Closed() bool { return o.c.closed }
 // Empty reports whether every block is unchanged.
 func (o Overlay) Empty() bool { return o.c.clean() }
 
-// State returns the state of a block.
-func (o Overlay) State(block uint64) State { return o.Read(block, nil, 0) }
+// Lookup reports whether the cache has changed a block. The page is its content, or nil if it is trimmed.
+func (o Overlay) Lookup(block uint64) (page []byte, changed bool) { return o.c.lookup(block) }
 
-// Read returns the state of a block. Unless that is Unchanged, it fills the part of p that
-// is in the block. P lies at off, or is nil.
-func (o Overlay) Read(block uint64, p []byte, off int64) State {
-	page, changed := o.c.lookup(block)
-	if !changed {
-		return Unchanged
-	}
-	var part []byte
-	var within int64
-	if p != nil {
-		part, within = blocks.Overlap(p, off, block)
-	}
-	if page == nil {
-		clear(part)
-		return Trimmed
-	}
-	copy(part, page[within:])
-	return Written
+func (o Overlay) written(block uint64) bool {
+	page, _ := o.Lookup(block)
+	return page != nil
 }
 
 // Hole tells how far a hole that begins at first can go. It ends at written at the latest,
@@ -64,14 +40,14 @@ func (o Overlay) Hole(first, limit uint64) (trimmedTo, written uint64) {
 		}
 		if limit-first < uint64(len(g.blocks)) {
 			for block := first + 1; block < limit; block++ {
-				if _, ok := g.slots[block]; ok && o.State(block) == Written {
+				if _, ok := g.slots[block]; ok && o.written(block) {
 					limit = block
 				}
 			}
 			continue
 		}
 		for _, block := range g.blocks {
-			if first < block && block < limit && o.State(block) == Written {
+			if first < block && block < limit && o.written(block) {
 				limit = block
 			}
 		}

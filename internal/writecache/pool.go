@@ -53,29 +53,24 @@ type Pool struct {
 	closed  bool
 	// aging and relieving say that a call of freezeOld or of freezeLargest is to come.
 	aging, relieving bool
-	idle             *time.Timer // calls dropFree; nil until it is first needed
+	idle             *time.Timer // calls dropFree
 }
 
-// NewPool returns a pool of limitBytes.
-func NewPool(limitBytes int64) *Pool {
+// NewPool returns a pool of limitBytes, whose generations and logs suit data files that are full at fileBytes.
+func NewPool(limitBytes, fileBytes int64) *Pool {
 	p := &Pool{
 		// A volume has one active generation and maxFrozen others, so a quarter
 		// each leaves room for other volumes.
-		GenerationBlocks: int(min(limitBytes/4, maxGenerationBytes) / blocks.Size),
+		GenerationBlocks: int(min(limitBytes/4, maxGenerationBytes, fileBytes) / blocks.Size),
 		MaxAge:           5 * time.Second,
 		MaxLogBlocks:     (512 << 10) / blocks.Size,
-		LogFileBytes:     16 << 20,
+		LogFileBytes:     min(16<<20, fileBytes/2),
 
 		limitBytes: limitBytes, budget: semaphore.NewWeighted(limitBytes / SlabBytes), dirty: map[*Cache]struct{}{},
 	}
 	p.waiting, p.giveUp = context.WithCancelCause(context.Background())
+	p.idle = time.AfterFunc(idleTime, p.dropFree)
 	return p
-}
-
-// FitFiles keeps generations and logs small enough for data files that are full at fileBytes.
-// It is to be called before the first cache is made.
-func (p *Pool) FitFiles(fileBytes int64) {
-	p.GenerationBlocks, p.LogFileBytes = min(p.GenerationBlocks, int(fileBytes/blocks.Size)), min(p.LogFileBytes, fileBytes/2)
 }
 
 // LimitBytes returns the most memory that the caches may hold.
@@ -91,6 +86,7 @@ func (p *Pool) Close() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.closed, p.free = true, nil
+	p.idle.Stop()
 }
 
 func slabsFor(blocks int) int { return (blocks + slabBlocks - 1) / slabBlocks }
