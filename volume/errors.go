@@ -19,7 +19,7 @@ var (
 	ErrNotFound   = errors.New("no such volume or snapshot")
 	ErrExists     = errors.New("already exists")
 	ErrAttached   = errors.New("attached")
-	ErrInvalid    = errors.New("invalid")
+	ErrInvalid    = disk.ErrInvalid
 	ErrOutOfRange = blocks.ErrOutOfRange
 	ErrClosed     = disk.ErrClosed
 	ErrReadOnly   = errors.New("read-only")
@@ -33,18 +33,9 @@ var (
 	ErrFenced    = store.ErrFenced
 )
 
-// causedError has a cause that its message need not spell out.
-type causedError struct {
-	cause   error
-	message string
-}
-
-func (e *causedError) Error() string { return e.message }
-
-func (e *causedError) Unwrap() error { return e.cause }
-
+// because returns an error with a cause that its message does not spell out.
 func because(cause error, format string, args ...any) error {
-	return &causedError{cause, fmt.Sprintf(format, args...)}
+	return disk.Because(cause, format, args...)
 }
 
 var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$`)

@@ -3,7 +3,6 @@ package volume
 import (
 	"context"
 	"crypto/rand"
-	"errors"
 	"time"
 
 	"github.com/varve-storage/varve/internal/disk"
@@ -55,9 +54,6 @@ func addSnapshot(d *disk.Disk, snap string, add func() (snapshot.Snapshot, error
 		return Snapshot{}, err
 	}
 	s, err := add()
-	if errors.Is(err, disk.ErrNoCommit) {
-		err = because(ErrInvalid, "%v", err)
-	}
 	if err != nil {
 		return Snapshot{}, named(d.Name(), err)
 	}

@@ -39,7 +39,7 @@ func (d *Disk) loadBases(from *snapshot.Base) error {
 		return nil
 	}
 	if len(d.bases) > MaxCloneDepth {
-		return because(datafile.ErrDamaged, "the clones form a circle")
+		return Because(datafile.ErrDamaged, "the clones form a circle")
 	}
 	b := &base{Base: *from, mirror: fileset.NewMirror(d.shared.Dir(from.Volume), from.Seq, d.logger)}
 	d.bases = append(d.bases, b)
@@ -51,7 +51,7 @@ func (d *Disk) loadBases(from *snapshot.Base) error {
 		return err
 	})
 	if errors.Is(err, fileset.ErrAbsent) {
-		err = because(datafile.ErrDamaged, "it is no longer stored")
+		err = Because(datafile.ErrDamaged, "it is no longer stored")
 	}
 	if err != nil {
 		return fmt.Errorf("read the data of %s@%s: %w", from.Volume, from.Snapshot, err)

@@ -49,35 +49,25 @@ type Assessment struct {
 // ownership and changes nothing. Live says that an owner is at work. Its error is
 // fileset.ErrAbsent if nothing is stored there. Progress may be nil.
 func Check(ctx context.Context, dir func(volume string) store.View, name string, live bool, progress func(doneBytes, totalBytes int64)) (Assessment, error) {
-	var before int64
-	return assess(name, true, func(directory string) (*fileset.Findings, error) {
-		found, err := fileset.Check(ctx, dir(directory), live || directory != name, func(done, total int64) {
+	var in inspector
+	in.read = func(directory string) (*fileset.Findings, error) {
+		return fileset.Check(ctx, dir(directory), live || directory != name, func(done, total int64) {
 			if progress != nil {
-				progress(before+done, before+total)
+				progress(in.checkedBytes+done, in.checkedBytes+total)
 			}
 		})
-		if err == nil {
-			before += found.Pass.CheckedBytes
-		}
-		return found, err
-	})
+	}
+	return in.assess(name, true)
 }
 
 // Assess works out what a pass over a volume's own directory has found.
 func Assess(name string, found *fileset.Findings) (Assessment, error) {
-	return assess(name, false, func(string) (*fileset.Findings, error) { return found, nil })
+	in := inspector{read: func(string) (*fileset.Findings, error) { return found, nil }}
+	return in.assess(name, false)
 }
 
-// assess works out who sees the damage that read finds in a volume's directory, and in
-// those of its bases if deep is set.
-func assess(name string, deep bool, read func(directory string) (*fileset.Findings, error)) (a Assessment, err error) {
-	in := inspector{read: func(directory string) (*fileset.Findings, error) {
-		found, err := read(directory)
-		if err == nil {
-			a.CheckedBytes += found.Pass.CheckedBytes
-		}
-		return found, err
-	}}
+// assess works out who sees the damage in a volume's directory, and in those of its bases if deep is set.
+func (in *inspector) assess(name string, deep bool) (a Assessment, err error) {
 	own, err := in.directory(name)
 	if err != nil {
 		return a, err
@@ -103,7 +93,7 @@ func assess(name string, deep bool, read func(directory string) (*fileset.Findin
 		}
 	}
 	slices.Sort(a.Lost)
-	a.Lost = slices.Compact(a.Lost)
+	a.Lost, a.CheckedBytes = slices.Compact(a.Lost), in.checkedBytes
 
 	damaged, versions := versionsOfDamaged(in.directories)
 	unseen := maps.Clone(own.Damaged)
@@ -200,6 +190,6 @@ func (d *Disk) Record(a Assessment) {
 	}
 	d.unlock(cached)
 	if a.OK() && len(d.Meta().Branches) > 0 { // else it is still being received
-		_ = d.editMeta(func(m *Meta) error { m.Scrubbed = a.Time; return nil }) // else it is scrubbed again after a restart
+		d.trySaving("the time of the check", func(m *Meta) { m.Scrubbed = a.Time }) // failing that, it is scrubbed again after a restart
 	}
 }

@@ -1,7 +1,6 @@
 package disk
 
 import (
-	"errors"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -11,7 +10,6 @@ import (
 	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/rewind"
-	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -102,12 +100,8 @@ func (d *Disk) timelineFor(h snapshot.History) rewind.Timeline {
 
 // SaveTimeline brings the manifest's timeline up to date. If that fails, the next call tries again.
 func (d *Disk) SaveTimeline() {
-	m := d.Meta()
-	if slices.Equal(m.Timeline, d.timelineFor(m.History)) {
-		return
-	}
-	if err := d.editMeta(func(*Meta) error { return nil }); err != nil && !errors.Is(err, store.ErrFenced) {
-		d.logger.Debug("cannot save the timeline yet", "error", err)
+	if m := d.Meta(); !slices.Equal(m.Timeline, d.timelineFor(m.History)) {
+		d.trySaving("the timeline", func(*Meta) {}) // every edit stores it
 	}
 }
 

@@ -121,7 +121,7 @@ func prepare(set *fileset.Set, batches []fileset.Stored, opts OpenOptions) (Meta
 	for _, b := range batches {
 		for run := range b.Runs() {
 			if run.Kind > datafile.Trimmed || run.Address > maxBlocks || run.Count > maxBlocks-run.Address {
-				return m, because(datafile.ErrDamaged, "file %s is not a volume's", b.File.Name())
+				return m, Because(datafile.ErrDamaged, "file %s is not a volume's", b.File.Name())
 			}
 		}
 	}

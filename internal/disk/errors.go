@@ -10,19 +10,19 @@ import (
 var (
 	// ErrClosed is the answer of a disk that takes no more requests.
 	ErrClosed = writecache.ErrClosed
-	// ErrNoCommit means that a moment names no one commit of the history.
-	ErrNoCommit = errors.New("no such commit")
+	// ErrInvalid means that what was asked for is impossible.
+	ErrInvalid = errors.New("invalid")
 )
 
-// because returns an error with a cause that its message does not spell out.
-func because(cause error, format string, args ...any) error {
-	return fmt.Errorf("%s%.0w", fmt.Sprintf(format, args...), cause)
+// Because returns an error with a cause that its message does not spell out.
+func Because(cause error, format string, args ...any) error {
+	return fmt.Errorf("%s%.0w", fmt.Sprintf(format, args...), cause) // %.0w wraps, and prints nothing
 }
 
 // OrClosed returns ErrClosed in place of an error that closing may have caused.
 func (d *Disk) OrClosed(err error) error {
 	if _, closed := d.cache.Changes(); err != nil && closed != nil {
-		return because(ErrClosed, "it was restored, deleted, moved or closed meanwhile")
+		return Because(ErrClosed, "it was restored, deleted, moved or closed meanwhile")
 	}
 	return err
 }

@@ -19,8 +19,9 @@ type inspected struct {
 
 // inspector reads each directory once, and changes none.
 type inspector struct {
-	read        func(name string) (*fileset.Findings, error)
-	directories map[string]*inspected
+	read         func(name string) (*fileset.Findings, error)
+	directories  map[string]*inspected
+	checkedBytes int64 // of those directories
 }
 
 func (in *inspector) directory(name string) (*inspected, error) {
@@ -29,13 +30,16 @@ func (in *inspector) directory(name string) (*inspected, error) {
 	}
 	found, err := in.read(name)
 	if errors.Is(err, fileset.ErrAbsent) && len(in.directories) > 0 {
-		loss := fileset.Loss{Err: because(datafile.ErrDamaged, "its directory is missing"), LastSeq: snapshot.Open}
+		loss := fileset.Loss{Err: Because(datafile.ErrDamaged, "its directory is missing"), LastSeq: snapshot.Open}
 		found, err = &fileset.Findings{Inspection: &fileset.Inspection{Losses: []fileset.Loss{loss}}}, nil
 	} else if errors.Is(err, fileset.ErrAbsent) {
 		return nil, fileset.ErrAbsent
 	}
 	if err != nil {
 		return nil, fmt.Errorf("volume %q: %w", name, err)
+	}
+	if found.Pass != nil {
+		in.checkedBytes += found.Pass.CheckedBytes
 	}
 	dir := &inspected{Findings: found, name: name}
 	if found.Meta != nil {

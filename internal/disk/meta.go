@@ -3,12 +3,14 @@ package disk
 import (
 	"crypto/rand"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"time"
 
 	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/rewind"
+	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -22,27 +24,21 @@ type Meta struct {
 	// Timeline is set while history is kept.
 	Timeline rewind.Timeline `json:"timeline,omitempty"`
 	// These are settings that a disk stores and does not act on. Grants holds the values of volume.Access.
-	Owner    string         `json:"owner,omitempty"`
-	Grants   map[string]int `json:"grants,omitempty"`
-	Limits   Limits         `json:"limits,omitzero"`
-	Schedule Schedule       `json:"schedule,omitzero"`
+	Owner  string         `json:"owner,omitempty"`
+	Grants map[string]int `json:"grants,omitempty"`
+	Limits struct {
+		IOPS                    int64 `json:"iops,omitempty"`
+		BandwidthBytesPerSecond int64 `json:"bandwidth_bytes,omitempty"`
+	} `json:"limits,omitzero"`
+	Schedule struct {
+		Every time.Duration `json:"every_nanoseconds,omitempty"`
+		Keep  int           `json:"keep,omitempty"`
+	} `json:"schedule,omitzero"`
 	// OverQuota pauses the schedule.
 	OverQuota bool  `json:"over_quota,omitempty"`
 	Usage     Usage `json:"usage,omitzero"`
 	// Scrubbed is when a check last found nothing lost.
 	Scrubbed time.Time `json:"scrubbed,omitzero"`
-}
-
-// Limits is how a volume.Limits is stored.
-type Limits struct {
-	IOPS                    int64 `json:"iops,omitempty"`
-	BandwidthBytesPerSecond int64 `json:"bandwidth_bytes,omitempty"`
-}
-
-// Schedule is how a volume.Schedule is stored.
-type Schedule struct {
-	Every time.Duration `json:"every_nanoseconds,omitempty"`
-	Keep  int           `json:"keep,omitempty"`
 }
 
 // DecodeMeta decodes and checks what a manifest holds. Its error wraps datafile.ErrDamaged.
@@ -56,7 +52,7 @@ func DecodeMeta(encoded json.RawMessage) (m Meta, err error) {
 		}
 	}
 	if err != nil {
-		return Meta{}, because(datafile.ErrDamaged, "the manifest makes no sense: %v", err)
+		return Meta{}, Because(datafile.ErrDamaged, "the manifest makes no sense: %v", err)
 	}
 	return m, nil
 }
@@ -134,6 +130,13 @@ func (d *Disk) editMeta(change func(*Meta) error, drafts ...*fileset.File) error
 	}
 	d.adoptMeta(m)
 	return err
+}
+
+// trySaving is editMeta for a change that is made again later if it fails.
+func (d *Disk) trySaving(what string, change func(*Meta)) {
+	if err := d.editMeta(func(m *Meta) error { change(m); return nil }); err != nil && !errors.Is(err, store.ErrFenced) {
+		d.logger.Debug("cannot save "+what+" yet", "error", err)
+	}
 }
 
 // adoptMeta makes m the disk's meta, and keeps just the states that it names.

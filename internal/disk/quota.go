@@ -53,7 +53,7 @@ func (d *Disk) SetOverQuota(user string, over bool) error {
 // was last within their quota. Whole commits go, so it may free more.
 func (d *Disk) ShortenHistory(ctx context.Context, excessBytes int64) (freedBytes int64, err error) {
 	d.index.mu.Lock()
-	before, warned := d.usage().HistoryBytes, d.historyIsShort()
+	before := d.usage().HistoryBytes
 	if excessBytes <= 0 && d.index.census.counted {
 		d.index.census.historyFloorBytes = before
 	}
@@ -62,6 +62,7 @@ func (d *Disk) ShortenHistory(ctx context.Context, excessBytes int64) (freedByte
 	if before <= limit {
 		return 0, nil
 	}
+	warned := d.Describe().HistoryIsShort
 	err = d.compactor.Exclusively(ctx, func() error {
 		_, found, err := d.takeCensus(ctx)
 		if freedBytes = max(before-blocks.Bytes(found.HistoryBlocks), 0); err != nil || blocks.Bytes(found.HistoryBlocks) <= limit {
@@ -93,11 +94,4 @@ func (d *Disk) ShortenHistory(ctx context.Context, excessBytes int64) (freedByte
 	}
 	d.compactor.Wake()
 	return freedBytes, nil
-}
-
-// historyIsShort reports whether a quota has taken commits that the window would still have.
-func (d *Disk) historyIsShort() bool {
-	h := d.Meta().History
-	now, timeline := d.stamper.now()
-	return h.Shortened && timeline.WindowStart(h, now).Equal(h.Since)
 }

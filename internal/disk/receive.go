@@ -6,15 +6,27 @@ import (
 	"slices"
 	"time"
 
+	"github.com/varve-storage/varve/datafile"
 	"github.com/varve-storage/varve/internal/backup"
+	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/snapshot"
 )
 
 // Reception stores one backup stream in a volume: all of it, or nothing. It is not safe for
 // concurrent use.
 type Reception struct {
-	stage
+	disk  *Disk
+	seq   uint64 // of all its batches, as no two touch the same block
 	began time.Time
+
+	// These have been written, and count for nothing until Commit.
+	draft   *fileset.Draft
+	files   []*fileset.File
+	batches []fileset.Stored
+
+	// These make up the next batch.
+	trims, writes []datafile.Run
+	data          []byte
 }
 
 // Receive starts a reception, which is to be closed. It returns nil if another is under way.
@@ -23,18 +35,11 @@ func (d *Disk) Receive() *Reception {
 		return nil
 	}
 	last, now := d.stamper.next(snapshot.GraftSeqs)
-	return &Reception{stage{disk: d, seq: last - 1}, now}
+	return &Reception{disk: d, seq: last - 1, began: now}
 }
 
 // Receiving reports whether a reception is under way.
 func (d *Disk) Receiving() bool { return d.receiving.Load() }
-
-// Fill stores a stream whose base has that size, in files that count for nothing yet. It
-// returns how much data those hold.
-func (r *Reception) Fill(ctx context.Context, stream *backup.Reader, baseBytes int64) (dataBytes int64, err error) {
-	err = r.fill(ctx, stream, baseBytes)
-	return r.dataBytes, err
-}
 
 // Commit durably enters what Fill has stored in the lineage, on top of the state baseSeq. If
 // the directory has no volume yet, it begins one with settings, which are as for Configure.
@@ -94,13 +99,15 @@ func (r *Reception) graft(m *Meta, h backup.Header, baseSeq uint64, current bool
 
 // Close ends the reception, and removes what it has stored and not committed.
 func (r *Reception) Close() {
-	r.discard()
+	if r.draft != nil {
+		r.draft.Discard()
+	}
+	r.disk.set.Discard(r.files...)
 	r.disk.receiving.Store(false)
 }
 
-// sameAsASnapshot reports whether a drained head sees just what some snapshot sees
-// that only a user will delete.
-// The caller is within Exclusively.
+// sameAsASnapshot reports whether a drained head has the same content as one of the manual
+// snapshots, which only a user deletes. The caller is within Exclusively.
 func (d *Disk) sameAsASnapshot() (bool, error) {
 	_, batches, err := d.drained()
 	m := d.Meta()

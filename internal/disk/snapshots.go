@@ -38,7 +38,7 @@ func (d *Disk) liveBytesAt(seq uint64) int64 {
 }
 
 // AddSnapshotAt is AddSnapshot for the last commit of the history at or before a moment, whose
-// age counts back from asked. Its error wraps ErrNoCommit if there is none, or if it is ambiguous.
+// age counts back from asked. Its error wraps ErrInvalid if there is none, or if it is ambiguous.
 func (d *Disk) AddSnapshotAt(name string, when rewind.Moment, asked clock.Reading) (snapshot.Snapshot, error) {
 	s := snapshot.Snapshot{Name: name, Time: when.Time.UTC().Round(0)}
 	if when.Time.IsZero() {
@@ -56,7 +56,7 @@ func (d *Disk) AddSnapshotAt(name string, when rewind.Moment, asked clock.Readin
 		}
 		return d.addSnapshot(&s, func(m Meta) (err error) {
 			if s.Seq, err = rewind.CommitsOf(m.Lineage, batches).Find(when, m.History, timeline, now); err != nil {
-				err = because(ErrNoCommit, "%v", err)
+				err = Because(ErrInvalid, "%v", err)
 			}
 			return err
 		})

@@ -19,65 +19,52 @@ const (
 	stageTrims  = 4096
 )
 
-// stage is a stream's data in files that count for nothing yet. All its batches have one
-// sequence number, as no two touch the same block.
-type stage struct {
-	disk    *Disk
-	seq     uint64
-	draft   *fileset.Draft
-	files   []*fileset.File
-	batches []fileset.Stored
-	// dataBytes is how much data it has been given to store.
-	dataBytes int64
-
-	trims, writes []datafile.Run
-	data          []byte
-}
-
-// fill stores a stream whose base has that size.
-func (s *stage) fill(ctx context.Context, stream *backup.Reader, baseBytes int64) error {
+// Fill stores a stream whose base has that size, in files that count for nothing yet. It
+// returns how much data those hold.
+func (r *Reception) Fill(ctx context.Context, stream *backup.Reader, baseBytes int64) (dataBytes int64, err error) {
 	// Beyond its end the base may hide data, which must not show through.
 	_, hidden := blocks.Of(0, min(baseBytes, stream.Header.SizeBytes))
 	if stream.Header.Since == nil {
 		hidden = maxBlocks
 	}
 	for next := uint64(0); ; {
-		r, err := stream.Next()
-		first, end := blocks.Of(r.Offset, r.Length)
+		record, err := stream.Next()
+		first, end := blocks.Of(record.Offset, record.Length)
 		if errors.Is(err, io.EOF) {
 			first, end = maxBlocks, maxBlocks
 		} else if err := errors.Join(err, ctx.Err()); err != nil {
-			return err
+			return 0, err
 		}
-		s.trims = extend(s.trims, datafile.Trimmed, max(next, hidden), first)
-		if next = end; r.Data == nil {
-			s.trims = extend(s.trims, datafile.Trimmed, first, end)
+		r.trims = extend(r.trims, datafile.Trimmed, max(next, hidden), first)
+		if next = end; record.Data == nil {
+			r.trims = extend(r.trims, datafile.Trimmed, first, end)
 		} else {
-			s.add(first, r.Data, stream.Header.Since != nil)
+			dataBytes += r.add(first, record.Data, stream.Header.Since != nil)
 		}
 		last := first == maxBlocks
-		if last || len(s.data) >= stageBlocks*blocks.Size || len(s.trims) >= stageTrims {
-			if err := s.flush(last); err != nil || last {
-				return err
+		if last || len(r.data) >= stageBlocks*blocks.Size || len(r.trims) >= stageTrims {
+			if err := r.flush(last); err != nil || last {
+				return dataBytes, err
 			}
 		}
 	}
 }
 
-// add takes the blocks from first on. One of zeros is left out, and is trimmed if there is
-// a base that may have data there.
-func (s *stage) add(first uint64, data []byte, hasBase bool) {
+// add takes the blocks from first on, and returns how much of them is to be stored. One of zeros
+// is left out, and is trimmed if there is a base that may have data there.
+func (r *Reception) add(first uint64, data []byte, hasBase bool) (dataBytes int64) {
 	block := first
 	for content := range slices.Chunk(data, blocks.Size) {
 		if !blocks.IsZero(content) {
-			s.writes = extend(s.writes, datafile.Written, block, block+1)
-			s.data = append(append(s.data, content...), make([]byte, blocks.Size-len(content))...)
-			s.dataBytes += int64(len(content))
+			r.writes = extend(r.writes, datafile.Written, block, block+1)
+			r.data = append(append(r.data, content...), make([]byte, blocks.Size-len(content))...)
+			dataBytes += int64(len(content))
 		} else if hasBase {
-			s.trims = extend(s.trims, datafile.Trimmed, block, block+1)
+			r.trims = extend(r.trims, datafile.Trimmed, block, block+1)
 		}
 		block++
 	}
+	return dataBytes
 }
 
 func extend(runs []datafile.Run, kind datafile.RunKind, first, end uint64) []datafile.Run {
@@ -91,37 +78,30 @@ func extend(runs []datafile.Run, kind datafile.RunKind, first, end uint64) []dat
 	return runs
 }
 
-func (s *stage) flush(last bool) (err error) {
-	shared := s.disk.shared
-	if runs := slices.Concat(s.trims, s.writes); len(runs) > 0 {
-		if err = shared.Compaction.Reserve(int64(len(s.data))); err == nil && s.draft == nil {
-			s.draft, err = s.disk.set.Draft(false)
+func (r *Reception) flush(last bool) (err error) {
+	shared := r.disk.shared
+	if runs := slices.Concat(r.trims, r.writes); len(runs) > 0 {
+		if err = shared.Compaction.Reserve(int64(len(r.data))); err == nil && r.draft == nil {
+			r.draft, err = r.disk.set.Draft(false)
 		}
 		if err == nil {
-			err = s.draft.Append(datafile.Batch{Seq: s.seq, Time: time.Now(), Runs: runs, Payloads: slices.Collect(slices.Chunk(s.data, blocks.Size))})
+			err = r.draft.Append(datafile.Batch{Seq: r.seq, Time: time.Now(), Runs: runs, Payloads: slices.Collect(slices.Chunk(r.data, blocks.Size))})
 		}
-		s.trims, s.writes, s.data = s.trims[:0], s.writes[:0], s.data[:0]
+		r.trims, r.writes, r.data = r.trims[:0], r.writes[:0], r.data[:0]
 	}
-	if err != nil || s.draft == nil || (!last && s.draft.Size() < shared.Compaction.FileBytes) {
+	if err != nil || r.draft == nil || (!last && r.draft.Size() < shared.Compaction.FileBytes) {
 		return err
 	}
-	draft := s.draft
-	s.draft = nil
+	draft := r.draft
+	r.draft = nil
 	file, err := draft.Finish()
 	if err != nil {
 		return err
 	}
 	shared.Data.WrittenBytes.Add(draft.Size())
-	s.files = append(s.files, file)
+	r.files = append(r.files, file)
 	for _, summary := range draft.Summaries() {
-		s.batches = append(s.batches, fileset.Stored{File: file, Summary: summary})
+		r.batches = append(r.batches, fileset.Stored{File: file, Summary: summary})
 	}
 	return nil
-}
-
-func (s *stage) discard() {
-	if s.draft != nil {
-		s.draft.Discard()
-	}
-	s.disk.set.Discard(s.files...)
 }

@@ -1,11 +1,9 @@
 package disk
 
 import (
-	"errors"
 	"maps"
 
 	"github.com/varve-storage/varve/internal/blocks"
-	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/snapshot"
 )
 
@@ -75,15 +73,7 @@ func (d *Disk) unsavedUsage() (u Usage, differs bool) {
 
 // SaveUsage brings the manifest's figures up to date. If that fails, the next call tries again.
 func (d *Disk) SaveUsage() {
-	u, differs := d.unsavedUsage()
-	if !differs {
-		return
-	}
-	err := d.editMeta(func(m *Meta) error {
-		m.Usage = u
-		return nil
-	})
-	if err != nil && !errors.Is(err, store.ErrFenced) {
-		d.logger.Debug("cannot save the figures for quotas yet", "error", err)
+	if u, differs := d.unsavedUsage(); differs {
+		d.trySaving("the figures for quotas", func(m *Meta) { m.Usage = u })
 	}
 }
