@@ -36,7 +36,7 @@ type Options struct {
 	// If it verifies a client's certificate, the common name is [Client.User].
 	TLS *tls.Config
 	// PayloadBytes bounds the memory that connections share for requests in flight. Each has
-	// 1 MiB of its own besides. The default, which is also the most, is 256 MiB.
+	// 1 MiB of its own besides. Anything not from 1 byte to 256 MiB means 256 MiB.
 	PayloadBytes int64
 	// NoProxies promises that whoever connects to a Unix socket is the client itself. The end of
 	// such a connection shows at once, so the server never pauses it to see whether it is alive.
@@ -71,7 +71,7 @@ func NewServer(exports Exports, opts Options) *Server {
 	s := &Server{
 		exports: exports, logger: cmp.Or(opts.Logger, slog.Default()), tls: opts.TLS, noProxies: opts.NoProxies,
 		stallTimeout: defaultStallTimeout,
-		budget:       semaphore.NewWeighted(min(cmp.Or(opts.PayloadBytes, maxServerBytes), maxServerBytes)),
+		budget:       semaphore.NewWeighted(min(cmp.Or(max(opts.PayloadBytes, 0), maxServerBytes), maxServerBytes)),
 		backlogFiles: semaphore.NewWeighted(maxBacklogFiles),
 		conns:        map[*conn]string{}, orders: map[string]*order{},
 		staleTimeout: defaultStaleTimeout, memoryHoldTimeout: defaultMemoryHoldTimeout, checkInterval: tcpwatch.Interval,
