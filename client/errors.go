@@ -4,7 +4,7 @@ package client
 type Error struct {
 	// Code is for programs. Its meaning never changes, but new codes may appear.
 	Code string `json:"code"`
-	// Message is for people: the cause and the remedy.
+	// Message is for people: the cause, and what to do.
 	Message string `json:"message"`
 }
 

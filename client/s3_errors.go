@@ -8,7 +8,7 @@ import (
 	"github.com/aws/smithy-go"
 )
 
-// s3Refusals gives S3's codes this package's, and a remedy where the server's message
+// s3Refusals gives S3's codes this package's, and advice where the server's message
 // has none. Those that are the name of a status come from HEAD, which has no body.
 var s3Refusals = map[string]Error{
 	"NoSuchBucket":            {CodeNotFound, "no such bucket: check the name with 'varve bucket list', or create it"},

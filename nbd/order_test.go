@@ -202,7 +202,7 @@ func TestALivingEarlierConnectionGoesOn(t *testing.T) {
 			for off := 0; off < len(want); off, count = off+3<<20, count+1 {
 				requests = append(requests, req{Command: nbdproto.CmdWrite, Offset: uint64(off), Data: want[off:][:3<<20]}.Encode()...)
 			}
-			f.do(c, req{Command: nbdproto.CmdWrite, Data: []byte("contested")})
+			f.do(c, req{Command: nbdproto.CmdWrite, Data: []byte("conflicts")})
 			f.send(earlier, requests)
 			f.succeed(earlier, count)
 			for off := 0; off < len(want); off += 3 << 20 {
@@ -422,7 +422,7 @@ func TestThePauseIsNoLongerThanNeeded(t *testing.T) {
 func TestAProofDoesNotCoverAConnectionThatJoinsMeanwhile(t *testing.T) {
 	f := start(t, time.Minute)
 	old := f.dial(false)
-	f.do(f.dial(false), req{Command: nbdproto.CmdWrite, Data: []byte("contested")})
+	f.do(f.dial(false), req{Command: nbdproto.CmdWrite, Data: []byte("conflicts")})
 	// The proof waits for the last byte.
 	requests := append(req{Command: nbdproto.CmdWrite, Data: []byte("a")}.Encode(), oldWrite.Encode()...)
 	f.send(old, requests[:len(requests)-1])

@@ -72,7 +72,7 @@ func heap() (live, spans float64) {
 	return float64(stats.HeapAlloc), float64(stats.HeapInuse)
 }
 
-// atMost reports a figure, and fails the benchmark if it misses its target.
+// atMost reports a figure, and fails the benchmark if it reaches its limit.
 func atMost(b *testing.B, got, limit float64, unit string) {
 	b.Logf("%.2f %s", got, unit) // a benchmark that fails prints no metrics
 	if b.ReportMetric(got, unit); got >= limit {

@@ -244,7 +244,7 @@ func (c *Catalog) erase(e *entry) error {
 // still read. It fails with ErrBucketOpens for any other, and leaves one of a newer format.
 func (c *Catalog) DeleteDamaged(ctx context.Context, name string) error {
 	return c.with(ctx, name, func(e *entry) error {
-		// The verdict is reached anew, under the ownership that the deletion is fenced by.
+		// It is opened again here, so that no other server can have mended it before it is erased.
 		_, err := e.Open()
 		if !errors.Is(err, datafile.ErrDamaged) {
 			return cmp.Or(explainOpening(name, err), ErrBucketOpens)

@@ -109,7 +109,7 @@ func (o *openVolume) clients(d *disk.Disk) (clients []string) {
 }
 
 // refuseAttached returns an error that names the clients, if there are any.
-func (o *openVolume) refuseAttached(d *disk.Disk, remedy string) error {
+func (o *openVolume) refuseAttached(d *disk.Disk, advice string) error {
 	clients, name := o.clients(d), o.name
 	if len(clients) == 0 {
 		return nil
@@ -117,7 +117,7 @@ func (o *openVolume) refuseAttached(d *disk.Disk, remedy string) error {
 	if d != nil {
 		name = d.Name()
 	}
-	return fmt.Errorf("volume %q is %w to %s: %s", name, ErrAttached, strings.Join(clients, ", "), remedy)
+	return fmt.Errorf("volume %q is %w to %s: %s", name, ErrAttached, strings.Join(clients, ", "), advice)
 }
 
 // evict ends the handles on a disk.

@@ -72,7 +72,7 @@ func CheckSize(sizeBytes int64) error {
 	return nil
 }
 
-// named says which volume an error is about, and adds the remedy for a full store.
+// named says which volume an error is about, and adds advice for a full store.
 func named(name string, err error) error {
 	switch {
 	case err == nil:
@@ -84,7 +84,7 @@ func named(name string, err error) error {
 	}
 }
 
-// explainOpening is named for the error of opening a volume, and adds the remedy for damage.
+// explainOpening is named for the error of opening a volume, and adds advice for damage.
 func explainOpening(name string, err error) error {
 	if errors.Is(err, ErrDamaged) {
 		err = fmt.Errorf("%w; stop the server and replace the volume's whole directory with a backup, or salvage what is left with 'varve volume salvage'", err)

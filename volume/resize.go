@@ -23,7 +23,7 @@ func (c *Catalog) Resize(name string, sizeBytes int64, opts ResizeOptions) error
 		case !opts.Shrink:
 			return because(ErrInvalid, "volume %q has %d bytes, and a smaller size discards data: add --shrink if you mean that", name, old)
 		}
-		if err := o.refuseAttached(d, forceRemedy); err != nil && !opts.Force {
+		if err := o.refuseAttached(d, forceAdvice); err != nil && !opts.Force {
 			return err
 		}
 		o.evict(d, because(ErrClosed, "it has shrunk"))

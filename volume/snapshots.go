@@ -183,13 +183,13 @@ func (o *openVolume) deleteSnapshot(snap string) error {
 	return named(o.name, o.head().DeleteSnapshot(snap))
 }
 
-const forceRemedy = "disconnect its clients first, or add --force"
+const forceAdvice = "disconnect its clients first, or add --force"
 
 // Restore durably gives a volume the content and size of one of its snapshots. All
 // snapshots stay. It refuses a volume with open handles, unless force ends them.
 func (c *Catalog) Restore(fullName string, force bool) error {
 	return c.withSnapshot(fullName, func(o *openVolume, s snapshot.Snapshot) error {
-		if err := o.refuseAttached(o.head(), forceRemedy); err != nil && !force {
+		if err := o.refuseAttached(o.head(), forceAdvice); err != nil && !force {
 			return err
 		}
 		// Nothing is given up before the store has shown that it takes writes.

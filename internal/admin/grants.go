@@ -18,7 +18,7 @@ func (a *api) userID(r *http.Request, name string) (string, error) {
 		return "", nil
 	}
 	user, err := a.Users.Find(r.Context(), name)
-	return user.ID, withUserRemedy(err)
+	return user.ID, withUserAdvice(err)
 }
 
 func (a *api) grant(w http.ResponseWriter, r *http.Request) error {

@@ -14,7 +14,7 @@ func describeUser(u users.User) client.User {
 	return client.User{Name: u.Name, ID: u.ID, AccessKey: u.AccessKey, Created: u.Created, QuotaBytes: u.QuotaBytes}
 }
 
-func withUserRemedy(err error) error {
+func withUserAdvice(err error) error {
 	if errors.Is(err, users.ErrNotFound) {
 		return fmt.Errorf("%w: check the name with 'varve user list'", err)
 	}
@@ -84,7 +84,7 @@ func (a *api) configureUser(w http.ResponseWriter, r *http.Request) error {
 		user, err = a.Users.SetQuota(r.Context(), user.Name, *s.QuotaBytes)
 	}
 	if err != nil {
-		return withUserRemedy(err)
+		return withUserAdvice(err)
 	}
 	a.record(r, "changed a user's settings", "user", user.ID, "quota_bytes", user.QuotaBytes)
 	reply(w, http.StatusOK, describeUser(user))
@@ -94,7 +94,7 @@ func (a *api) configureUser(w http.ResponseWriter, r *http.Request) error {
 func (a *api) deleteUser(w http.ResponseWriter, r *http.Request) error {
 	name := r.PathValue("name")
 	if err := a.Users.Delete(r.Context(), name); err != nil {
-		return withUserRemedy(err)
+		return withUserAdvice(err)
 	}
 	a.record(r, "deleted a user", "user", name)
 	w.WriteHeader(http.StatusNoContent)

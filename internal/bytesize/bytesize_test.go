@@ -19,14 +19,14 @@ func TestParse(t *testing.T) {
 }
 
 func TestParseRefuses(t *testing.T) {
-	for remedy, texts := range map[string][]string{
+	for advice, texts := range map[string][]string{
 		"write a number": {"", "G", "-1G", "1,5G", "1,024", "1 024", "1e9", "0x10", "1/2G", "10X", "10GG", "10iB", "1.2.3G"},
 		"add a unit":     {"1.5", "1.024 B"},
 		"check the unit": {"8E", "9223372036854775808"},
 	} {
 		for _, text := range texts {
-			if got, err := Parse(text); err == nil || !strings.Contains(err.Error(), remedy) {
-				t.Errorf("Parse(%q) = %d, %v; want an error with %q", text, got, err, remedy)
+			if got, err := Parse(text); err == nil || !strings.Contains(err.Error(), advice) {
+				t.Errorf("Parse(%q) = %d, %v; want an error with %q", text, got, err, advice)
 			}
 		}
 	}

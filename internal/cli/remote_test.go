@@ -16,7 +16,7 @@ import (
 	"github.com/varve-storage/varve/internal/credentials"
 )
 
-func TestEachWayOfMissingTheServerHasItsRemedy(t *testing.T) {
+func TestEachWayOfMissingTheServerHasItsAdvice(t *testing.T) {
 	hangUp := http.HandlerFunc(func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
 	plain, secure := httptest.NewServer(hangUp), httptest.NewUnstartedServer(hangUp)
 	defer plain.Close()

@@ -111,9 +111,9 @@ func expectHarmless(t *testing.T, s *server, boundBytes float64, gather func(*cr
 
 	c.leave()
 	await(t, "the crowd's goroutines and descriptors to go", func() error {
-		const upkeep = 4 // a scrape, or a file that the probe has started
+		const slack = 4 // a scrape, or a file that the probe has started
 		after, err := s.gauges()
-		if after.goroutines > before.goroutines+upkeep || after.descriptors > before.descriptors+upkeep {
+		if after.goroutines > before.goroutines+slack || after.descriptors > before.descriptors+slack {
 			return fmt.Errorf("the server had %+.0f, and has %+.0f", before, after)
 		}
 		return err

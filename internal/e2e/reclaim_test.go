@@ -73,7 +73,7 @@ func TestWhatFilledAStoreCanBeRemovedFromIt(t *testing.T) {
 			}
 		},
 		"volume": deleteHog,
-		"volume, with the headroom taken by another program": func(t *testing.T, s *server, hog *nbdtest.Client) func() error {
+		"volume, with the reserve taken by another program": func(t *testing.T, s *server, hog *nbdtest.Client) func() error {
 			free := deleteHog(t, s, hog)
 			if err := os.WriteFile(filepath.Join(filepath.Dir(s.store), "filler"), make([]byte, storeBytes), 0o600); !errors.Is(err, syscall.ENOSPC) {
 				t.Fatalf("filling the file system gave %v, want ENOSPC", err)
@@ -111,7 +111,7 @@ func TestWhatFilledAStoreCanBeRemovedFromIt(t *testing.T) {
 			must(t, errors.Join(err, put(s, "0"), disk.Write(data, 0, true)))
 			must(t, fill(t, s, s.dialExport("hog"))())
 
-			const moreMiB = 10 // of each kind, which together is more than the headroom
+			const moreMiB = 10 // of each kind, which together is more than the reserve
 			for i := 1; i <= moreMiB; i++ {
 				await(t, "room for a write", func() error { return disk.Write(data, int64(i)*mib, true) })
 				await(t, "room for a put", func() error { return put(s, fmt.Sprint(i)) })

@@ -13,8 +13,8 @@ import (
 	"github.com/varve-storage/varve/volume"
 )
 
-// lane is a volume or a bucket, which one client at a time is in charge of.
-type lane struct {
+// resource is a volume or a bucket, which one client at a time is in charge of.
+type resource struct {
 	mu       sync.Mutex // guards the rest. It is only tried, as to wait for it would stop the clock.
 	unsure   bool       // an operation has failed that may have taken effect
 	instants []instant
@@ -89,7 +89,7 @@ func (c *client) compact(name string) {
 
 // inCharge calls f if the unit is free and its state is known.
 func (c *client) inCharge(name string, f func()) {
-	l := c.lanes[name]
+	l := c.resources[name]
 	if !l.mu.TryLock() {
 		time.Sleep(time.Millisecond)
 		return
@@ -153,10 +153,10 @@ func (c *client) try(what string, f func() error, refusals ...error) bool {
 
 // change does an operation that durably gives names of one unit these values.
 func (c *client) change(what string, to state, f func() error, refusals ...error) bool {
-	var l *lane
+	var l *resource
 	for name, v := range to {
 		c.expect(name, v)
-		l = c.lanes[unit(name)]
+		l = c.resources[unit(name)]
 	}
 	if l.unsure = !c.try(fmt.Sprint(what, " ", to), f, refusals...); !l.unsure {
 		c.durable(to)

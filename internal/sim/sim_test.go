@@ -47,10 +47,10 @@ const (
 
 type simulation struct {
 	model
-	t        *testing.T
-	rng      *rand.Rand
-	capacity int64 // which also sets the size of files
-	lanes    map[string]*lane
+	t         *testing.T
+	rng       *rand.Rand
+	capacity  int64 // which also sets the size of files
+	resources map[string]*resource
 
 	// These change between rounds.
 	memory            *mem.Store
@@ -84,10 +84,10 @@ func TestPromises(t *testing.T) {
 }
 
 func newSimulation(t *testing.T, seed uint64) *simulation {
-	s := &simulation{t: t, rng: rand.New(rand.NewPCG(seed, 0)), memory: mem.New(seed), lanes: map[string]*lane{}}
+	s := &simulation{t: t, rng: rand.New(rand.NewPCG(seed, 0)), memory: mem.New(seed), resources: map[string]*resource{}}
 	s.capacity = pick[int64](s.rng, 4<<20, 8<<20, 32<<20)
 	for _, name := range unitNames {
-		s.lanes[name] = &lane{}
+		s.resources[name] = &resource{}
 	}
 	return s
 }
@@ -144,7 +144,7 @@ func (s *simulation) round() {
 		at := pick(s.rng, crashes...)
 		s.stop(s.running)
 		s.logf("going on from %s, after event %q", at.what, s.events[at.events-1])
-		for _, l := range s.lanes {
+		for _, l := range s.resources {
 			l.instants = slices.DeleteFunc(l.instants, func(i instant) bool { return !i.time.Before(at.time) })
 		}
 		s.memory = at.image.Kill()
@@ -288,7 +288,7 @@ func (s *simulation) adopt(next *server, may outcomes) {
 	}
 	s.logf("the server has %v", got)
 	s.now, s.may = got, exactly(got)
-	for _, l := range s.lanes {
+	for _, l := range s.resources {
 		l.unsure = false
 	}
 }

@@ -98,7 +98,7 @@ func (c *client) volumeStep(name string) {
 		}
 	case n < 98:
 		window := pick(c.rng, 0, 10*time.Second, time.Minute)
-		c.lanes[name].unsure = !c.try(fmt.Sprint("keep history of ", name, " for ", window), func() error {
+		c.resources[name].unsure = !c.try(fmt.Sprint("keep history of ", name, " for ", window), func() error {
 			return c.volumes.Configure(name, volume.Settings{History: &window})
 		})
 	default:
@@ -114,7 +114,7 @@ func (c *client) createVolume(name string) {
 			c.change("clone "+from, state{name: c.get(from)}, func() error { return c.volumes.Clone(from, name) })
 		}
 	})
-	if !c.get(name).exists() && !c.lanes[name].unsure && c.rng.IntN(3) == 0 {
+	if !c.get(name).exists() && !c.resources[name].unsure && c.rng.IntN(3) == 0 {
 		c.change("create", state{name: holding(string(make([]byte, maxVolumeBytes)))}, func() error { return c.volumes.Create(name, maxVolumeBytes) })
 	}
 }
@@ -212,13 +212,13 @@ func (c *client) snapshotBesideAWrite(name string) {
 		c.check(outcomes{snap: {before, after}}.allow(got, everything))
 		c.durable(got)
 	} else {
-		c.lanes[name].unsure = true
+		c.resources[name].unsure = true
 	}
 }
 
 // rewind notes an instant, and makes a snapshot of one.
 func (c *client) rewind(name string) {
-	l := c.lanes[name]
+	l := c.resources[name]
 	if !c.commit(name) {
 		return
 	}

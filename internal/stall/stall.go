@@ -29,7 +29,7 @@ type Writer struct {
 // the relaying server, which sees the real client, is the one to give up.
 func NewWriter(w http.ResponseWriter, timeout time.Duration, relayed bool) Writer {
 	if relayed {
-		timeout *= tcpwatch.RelayPatience
+		timeout *= tcpwatch.RelayFactor
 	}
 	return Writer{w, timeout}
 }

@@ -13,10 +13,10 @@ import (
 // a trickle cannot hold a connection.
 const progressBytes = 16 << 10
 
-// RelayPatience is how many times as long as a client to wait for a server that passes a reply
+// RelayFactor multiplies the time-out of a reply that goes to another server, which passes it
 // on. That server watches the client itself, and while that is slow it reads in bursts that
 // are far apart.
-const RelayPatience = 10
+const RelayFactor = 10
 
 // Listener returns a listener whose connections are as those of Dial.
 func Listener(l net.Listener) net.Listener { return listener{l} }

@@ -25,7 +25,7 @@ var (
 	errUnavailable = errors.New("HDFS is unavailable")
 	// errNoAnswer marks a call that may or may not have been carried out.
 	errNoAnswer = fmt.Errorf("%w: no answer from the namenode", errUnavailable)
-	// errGaveUp means that patience ran out.
+	// errGaveUp means that the time for retries ran out.
 	errGaveUp error = gaveUp{}
 	errClosed       = fmt.Errorf("the store is closed: %w", store.ErrFenced)
 )
@@ -78,15 +78,15 @@ func isException(err error, text string) bool {
 	return ok && strings.Contains(e.Error(), text)
 }
 
-// retry repeats attempt while it fails with errUnavailable, until patience runs out.
-func retry(ctx context.Context, patience time.Duration, attempt func() error) error {
+// retry repeats attempt while it fails with errUnavailable, for retryTime at most.
+func retry(ctx context.Context, retryTime time.Duration, attempt func() error) error {
 	start := time.Now()
 	for pause := firstPause; ctx.Err() == nil; pause = min(2*pause, maxPause) {
 		err := attempt()
 		if !errors.Is(err, errUnavailable) {
 			return err
 		}
-		if waited := time.Since(start); waited >= patience {
+		if waited := time.Since(start); waited >= retryTime {
 			// Not wrapped, or a retry further out would start again.
 			return fmt.Errorf("%w after %v: %s", errGaveUp, waited.Round(time.Second), err.Error())
 		}

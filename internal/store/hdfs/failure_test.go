@@ -217,13 +217,13 @@ func testNamenodeRestart(t *testing.T, c *hdfstest.Cluster) {
 
 func testSafeMode(t *testing.T, c *hdfstest.Cluster) {
 	s, d := ownNew(t, c.URL(), Options{})
-	_, impatient := ownNew(t, c.URL(), Options{Patience: time.Second})
+	_, brief := ownNew(t, c.URL(), Options{RetryTime: time.Second})
 	const leave, enter = 1, 2
 	must(s.namenode.call("setSafeMode", message{}.withNumber(1, enter)))
 	created := make(chan error)
 	go func() { created <- errorOf(d.Create("f", store.Bulk)) }()
-	if _, err := impatient.Create("f", store.Bulk); !errors.Is(err, errGaveUp) || !strings.Contains(err.Error(), "safe mode") {
-		t.Errorf("a call that ran out of patience gave %v", err)
+	if _, err := brief.Create("f", store.Bulk); !errors.Is(err, errGaveUp) || !strings.Contains(err.Error(), "safe mode") {
+		t.Errorf("a call that ran out of time gave %v", err)
 	}
 	must(s.namenode.call("setSafeMode", message{}.withNumber(1, leave)))
 	expect(t, <-created, nil)

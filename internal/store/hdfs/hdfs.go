@@ -34,7 +34,7 @@ import (
 // The values of Options that are left zero.
 const (
 	DefaultTimeout    = 10 * time.Second
-	DefaultPatience   = 90 * time.Second
+	DefaultRetryTime  = 90 * time.Second
 	DefaultCacheBytes = 10 << 30
 )
 
@@ -43,9 +43,9 @@ const (
 	blockBytes = 1<<30 + 64<<20
 	dirMode    = 0o700
 	fileMode   = 0o600
-	// Open keeps trying for openPatience, and returns within openLimit whatever hangs.
-	openPatience = 3 * time.Second
-	openLimit    = 14 * time.Second
+	// Open keeps trying for openRetryTime, and returns within openLimit whatever hangs.
+	openRetryTime = 3 * time.Second
+	openLimit     = 14 * time.Second
 )
 
 // Options are optional.
@@ -60,8 +60,8 @@ type Options struct {
 	// Timeout bounds one exchange with a namenode or a datanode. A write, which may
 	// have to wait for an fsync, gets twice as long.
 	Timeout time.Duration
-	// Patience is how long a call keeps trying while HDFS is unavailable.
-	Patience time.Duration
+	// RetryTime is how long a call keeps trying while HDFS is unavailable.
+	RetryTime time.Duration
 }
 
 // Store implements store.Store.
@@ -103,7 +103,7 @@ func open(url string, opts Options) (*Store, error) {
 	s := &Store{
 		root: root, clientName: "varve-" + rand.Text(), logger: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)),
 		namenode: &namenode{
-			ctx: ctx, options: options, timeout: timeout, patience: cmp.Or(opts.Patience, DefaultPatience),
+			ctx: ctx, options: options, timeout: timeout, retryTime: cmp.Or(opts.RetryTime, DefaultRetryTime),
 			calls: semaphore.NewWeighted(maxNamenodeCalls),
 		},
 		orphans: orphans{since: map[orphan]time.Time{}}, closing: semaphore.NewWeighted(maxClosing), cancel: cancel,
@@ -115,7 +115,7 @@ func open(url string, opts Options) (*Store, error) {
 	s.suspects.byAddress = map[string]suspect{}
 
 	probed := make(chan error, 1)
-	go func() { probed <- retry(ctx, openPatience, s.probe) }()
+	go func() { probed <- retry(ctx, openRetryTime, s.probe) }()
 	select {
 	case err = <-probed:
 	case <-time.After(openLimit):

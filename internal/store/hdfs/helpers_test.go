@@ -107,7 +107,7 @@ func holds(t testing.TB, v store.View, name string, want []byte) {
 func eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
 	for start := time.Now(); !done(); time.Sleep(100 * time.Millisecond) {
-		if time.Since(start) > DefaultPatience {
+		if time.Since(start) > DefaultRetryTime {
 			t.Fatalf("waited in vain until %s", what)
 		}
 	}

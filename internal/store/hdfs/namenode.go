@@ -19,11 +19,11 @@ const maxNamenodeCalls = 4
 
 // namenode makes calls to whichever namenode is active.
 type namenode struct {
-	ctx               context.Context // ends when the store is closed
-	options           library.ClientOptions
-	timeout, patience time.Duration
-	calls             *semaphore.Weighted
-	newest            atomic.Pointer[client]
+	ctx                context.Context // ends when the store is closed
+	options            library.ClientOptions
+	timeout, retryTime time.Duration
+	calls              *semaphore.Weighted
+	newest             atomic.Pointer[client]
 
 	mu   sync.Mutex // guards the rest
 	idle []*client
@@ -126,7 +126,7 @@ func (n *namenode) change(method string, request message) (response message, rep
 	return response, repeated, err
 }
 
-func (n *namenode) retry(attempt func() error) error { return retry(n.ctx, n.patience, attempt) }
+func (n *namenode) retry(attempt func() error) error { return retry(n.ctx, n.retryTime, attempt) }
 
 // fileStatus is an HdfsFileStatusProto.
 type fileStatus struct {

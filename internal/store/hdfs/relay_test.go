@@ -122,7 +122,7 @@ func TestDatanodesAreNotBlamedForTheNamenode(t *testing.T) {
 	t.Parallel()
 	c := hdfstest.Shared(t)
 	r := newRelay(t, c.Address)
-	s, d := ownNew(t, strings.Replace(c.URL(), c.Address, r.address(), 1), Options{Patience: 2 * time.Second})
+	s, d := ownNew(t, strings.Replace(c.URL(), c.Address, r.address(), 1), Options{RetryTime: 2 * time.Second})
 	b := synced(t, d, "f", []byte("x")).pipeline.Load().block
 	s.datanodes.secure = true
 	r.stop()

@@ -21,7 +21,7 @@ func (d *dir) Settle(name string) error {
 		if w := d.writing(name); w != nil {
 			select {
 			case <-w.done:
-			case <-time.After(s.namenode.patience):
+			case <-time.After(s.namenode.retryTime):
 				return fmt.Errorf("its writer is still open: %w", fs.ErrInvalid)
 			}
 		}
