@@ -71,7 +71,8 @@ func TestAStartAndAnIdleDayTouchNothingButTheManifests(t *testing.T) {
 		s.stop()
 		memory = memory.Kill()
 		memory.SetHook(func(op mem.Op) error {
-			if op.Kind != "list" && !(strings.HasSuffix(op.Path, ".manifest") && (op.Kind == "open" || op.Kind == "read")) {
+			readsManifest := strings.HasSuffix(op.Path, ".manifest") && (op.Kind == "open" || op.Kind == "read")
+			if op.Kind != "list" && !readsManifest {
 				t.Errorf("%+v", op)
 			}
 			return nil
