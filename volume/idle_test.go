@@ -364,3 +364,17 @@ func TestFewOfTheVolumesThatHaveWorkAtOneMomentAreOpenAtOnce(t *testing.T) {
 		})
 	}
 }
+
+func TestOpeningAVolumeDoesNotChangeItsFigures(t *testing.T) {
+	withIdleVolumes(t, func(r *idleRig) {
+		must(t, r.CreateWith("v", 1<<20, Settings{History: new(24 * time.Hour)}))
+		r.fill("v", 1, 9)
+		r.fill("v", 2, 9)
+		r.restart()
+		want := r.listed()
+		openDisk(t, r.Catalog, "v")
+		if got := r.listed(); want["v"].HistoryBytes != 9*BlockSize || !reflect.DeepEqual(got, want) {
+			t.Errorf("got\n%+v\nwant\n%+v", got, want)
+		}
+	})
+}

@@ -34,7 +34,7 @@ type openVolume struct {
 
 func (c *Catalog) newOpenVolume(e *entry, set *fileset.Set, batches []fileset.Stored) (*openVolume, error) {
 	o := &openVolume{catalog: c, entry: e, name: e.Name, logger: e.Logger(), snapshots: map[string]*disk.Disk{}}
-	if err := o.openHead(set, batches, nil); err != nil {
+	if err := o.openHead(set, batches, disk.OpenOptions{Usage: new(e.State().Summary.Usage)}); err != nil {
 		return nil, err
 	}
 	c.mu.Lock()
@@ -45,11 +45,10 @@ func (c *Catalog) newOpenVolume(e *entry, set *fileset.Set, batches []fileset.St
 
 func (o *openVolume) head() *disk.Disk { return o.disk.Load() }
 
-// openHead builds the volume's index. Change is as in disk.OpenOptions.
-func (o *openVolume) openHead(set *fileset.Set, batches []fileset.Stored, change func(*disk.Meta, uint64) error) error {
-	d, err := disk.Open(o.name, set, batches, o.catalog.disks, disk.OpenOptions{
-		Traffic: &o.traffic, Change: change, InUse: func(snap string) bool { return o.snapshots[snap] != nil },
-	})
+// openHead builds the volume's index. It fills in Traffic and InUse.
+func (o *openVolume) openHead(set *fileset.Set, batches []fileset.Stored, opts disk.OpenOptions) error {
+	opts.Traffic, opts.InUse = &o.traffic, func(snap string) bool { return o.snapshots[snap] != nil }
+	d, err := disk.Open(o.name, set, batches, o.catalog.disks, opts)
 	if err == nil {
 		o.disk.Store(d)
 		o.setLimits(Limits(d.Meta().Limits))
@@ -68,7 +67,9 @@ func (o *openVolume) closeHead(cause error, save bool) error {
 func (o *openVolume) reopen(cause error, save bool, change func(m *disk.Meta, nextSeq uint64) error) error {
 	return explainOpening(o.name, o.entry.Reopen(save,
 		func() error { return o.closeHead(cause, save) },
-		func(set *fileset.Set, batches []fileset.Stored) error { return o.openHead(set, batches, change) }))
+		func(set *fileset.Set, batches []fileset.Stored) error {
+			return o.openHead(set, batches, disk.OpenOptions{Change: change})
+		}))
 }
 
 func (o *openVolume) Close(cause error, save bool) (json.RawMessage, error) {

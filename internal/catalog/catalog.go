@@ -47,7 +47,8 @@ type Kind[T Resource, S Summary] struct {
 	// Summarize reads a manifest, whose Summary is what Resource.Close returned, or nil.
 	// After an error the directory is not opened, and so is not written to.
 	Summarize func(name string, manifest fileset.Peeked) (S, error)
-	// Open builds one from a recovered set. The catalog closes the set if it fails.
+	// Open builds one from a recovered set. The entry's State has the Summary that the manifest
+	// had before recovery. The catalog closes the set if it fails.
 	Open func(e *Entry[T, S], set *fileset.Set, batches []fileset.Stored) (T, error)
 	// Due reports whether one that is closed has work of its own, for which it is to be
 	// opened. It is called for each every few ticks, so it must be quick and do no I/O.
@@ -69,8 +70,8 @@ type Summary interface {
 // methods are called without that lock, so they may run during Close or after it.
 type Resource interface {
 	Compactor() *compaction.Compactor
-	// Maintain does its own background work. It is called once in a tick, and once after it
-	// has been opened because work was due. Calls do not overlap.
+	// Maintain does its own background work. It is called once in a tick, and also after a
+	// scrub and when it has been opened because work was due. Calls do not overlap.
 	Maintain(ctx context.Context)
 	// Busy reports whether it is to stay open though nobody uses it.
 	Busy() bool

@@ -101,6 +101,7 @@ func (e *Entry[T, S]) recover(open func(*fileset.Set, []fileset.Stored) (T, erro
 	if err != nil {
 		return err
 	}
+	e.update(func() { e.state.Summary = read.Summary })
 	resource, err := open(set, batches)
 	if err != nil {
 		set.Close()

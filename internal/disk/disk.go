@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"cmp"
 	"log/slog"
 	"slices"
 	"sync"
@@ -75,6 +76,9 @@ type OpenOptions struct {
 	Change func(m *Meta, nextSeq uint64) error
 	// InUse reports whether a temporary snapshot is still needed. The others are deleted.
 	InUse func(snap string) bool
+	// Usage is reported until the first census. The default is the copy in the meta, which is
+	// kept up to date only where a quota needs it.
+	Usage *Usage
 }
 
 // Open builds the index of a volume's head from a recovered set and its batches. The caller closes
@@ -100,7 +104,7 @@ func Open(name string, set *fileset.Set, batches []fileset.Stored, shared *Share
 			d.index.install(stored, nil, head.Sees(stored.Seq))
 		}
 	})
-	d.index.resumeUsage(m.Usage)
+	d.index.resumeUsage(*cmp.Or(opts.Usage, &m.Usage))
 	d.data.appender = set.Appender(datafile.Data, shared.Compaction.FileBytes, &shared.Data)
 	d.log = wal.New(set, backing{d}, shared.WriteCache.LogFileBytes, &shared.Log)
 	d.compactor = shared.Compaction.New(set, contents{d}, d.logger)
