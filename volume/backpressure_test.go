@@ -22,11 +22,11 @@ func TestWritesFasterThanTheStoreWaitAndReadsDoNot(t *testing.T) {
 		v := create(t, c, "v", size+stepBytes)
 		write(t, v, fill(1, stepBytes), size)
 		drain(t, v)
-		turn := make(chan struct{})
-		defer close(turn)
+		proceed := make(chan struct{})
+		defer close(proceed)
 		s.SetHook(func(o mem.Op) error {
 			if o.Kind == "sync" && strings.HasSuffix(o.Path, ".data") {
-				<-turn
+				<-proceed
 			}
 			return nil
 		})
@@ -39,7 +39,7 @@ func TestWritesFasterThanTheStoreWaitAndReadsDoNot(t *testing.T) {
 			}
 			failed <- err
 		}()
-		for before := int64(0); ; turn <- struct{}{} {
+		for before := int64(0); ; proceed <- struct{}{} {
 			synctest.Wait()
 			now := written.Load()
 			if used := c.Stats().WriteCacheBytes; now == before || now-before > MinWriteCacheBytes || used > MinWriteCacheBytes {

@@ -159,7 +159,7 @@ func TestAFullStoreTakesTrimsAndThenWrites(t *testing.T) {
 	expect(t, v, written-64<<10, append(fill(0, 32<<10), fill(1, 32<<10)...))
 }
 
-func TestTrimsThatFreeNothingLeaveAFullStoreItsHeadroom(t *testing.T) {
+func TestTrimsThatFreeNothingLeaveAFullStoreItsReserve(t *testing.T) {
 	for _, each := range []struct{ length, commitEvery int64 }{{512, 1}, {512, 1 << 20}, {BlockSize, 1}} {
 		length := each.length
 		c, v, written := filled(t)

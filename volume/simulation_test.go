@@ -187,8 +187,8 @@ func (s *simulation) checkDiff(name, older, newer string) {
 
 // backUp sends a snapshot to another volume that has an earlier one, or to a new volume.
 func (s *simulation) backUp(name, snap string) {
-	target, from := fmt.Sprint("v", s.rng.IntN(4)), s.before[name].snapshots
-	m, exists := s.before[target]
+	receiver, from := fmt.Sprint("v", s.rng.IntN(4)), s.before[name].snapshots
+	m, exists := s.before[receiver]
 	shared := maps.Clone(m.snapshots) // names are never given twice
 	maps.DeleteFunc(shared, func(snap string, _ []byte) bool { return from[snap] == nil })
 	since := pick(s.rng, shared)
@@ -201,14 +201,14 @@ func (s *simulation) backUp(name, snap string) {
 	maps.Copy(snapshots, m.snapshots)
 	m.snapshots = snapshots
 	var got Received
-	s.do("receive", target, m.changed(from[snap]), m.changed(from[snap]).committed(), func() (err error) {
-		got, err = s.catalog.Receive(s.Context(), target, &stream, ReceiveOptions{})
+	s.do("receive", receiver, m.changed(from[snap]), m.changed(from[snap]).committed(), func() (err error) {
+		got, err = s.catalog.Receive(s.Context(), receiver, &stream, ReceiveOptions{})
 		return err
 	})
 	if !got.Current {
-		s.set(s.before.with(target, m.committed()))
+		s.set(s.before.with(receiver, m.committed()))
 	} else if exists && !slices.ContainsFunc(slices.Collect(maps.Values(snapshots)), func(p []byte) bool { return bytes.Equal(p, m.data()) }) {
-		s.Fatalf("receiving %s replaced data of %s that no snapshot has", snap, target)
+		s.Fatalf("receiving %s replaced data of %s that no snapshot has", snap, receiver)
 	}
 }
 
@@ -250,7 +250,7 @@ func (s *simulation) takeCrashes() (crashes []simulatedCrash) {
 	return crashes
 }
 
-func TestEveryViewMatchesTheModelThroughCrashes(t *testing.T) {
+func TestEveryStateMatchesTheModelThroughCrashes(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64, rng *rand.Rand) {
 		tune := []func(*shared){tiny, func(s *shared) { s.Compaction.FileBytes = 60 << 10 }}
 		memory, dice := mem.New(seed), rand.New(rand.NewPCG(seed, 1))
@@ -297,7 +297,7 @@ func TestEveryViewMatchesTheModelThroughCrashes(t *testing.T) {
 	})
 }
 
-func TestEveryViewMatchesTheModelOnHDFS(t *testing.T) {
+func TestEveryStateMatchesTheModelOnHDFS(t *testing.T) {
 	t.Logf("seed %d", *firstSeed)
 	url := hdfstest.Shared(t).URL()
 	s := &simulation{T: t, rng: rand.New(rand.NewPCG(*firstSeed, 0)), before: world{}, after: world{}}

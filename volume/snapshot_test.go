@@ -35,7 +35,7 @@ func TestBadSnapshotRequestsChangeNothing(t *testing.T) {
 	must(t, c.CreateWith("h", 1, Settings{History: new(time.Hour)}))
 	write(t, v, fill(1, 2*BlockSize), 0)
 	snap(t, c, "v@s")
-	view, before := attach(t, c, "v@s"), c.Owned()
+	snap, before := attach(t, c, "v@s"), c.Owned()
 	for i, test := range []struct{ got, want error }{
 		{errorOf(c.CreateSnapshot("v@s")), ErrExists},
 		{errorOf(c.CreateSnapshot("v")), ErrInvalid},
@@ -45,8 +45,8 @@ func TestBadSnapshotRequestsChangeNothing(t *testing.T) {
 		{errorOf(c.CreateSnapshotAt("h@t", time.Now().Add(-time.Minute))), ErrInvalid},
 		{errorOf(c.CreateSnapshotAt("h@t", time.Now().Add(time.Minute))), ErrInvalid},
 		{errorOf(c.Attach("v@t", "")), ErrNotFound},
-		{errorOf(view.WriteAt([]byte{2}, 0)), ErrReadOnly},
-		{view.Trim(0, 1), ErrReadOnly},
+		{errorOf(snap.WriteAt([]byte{2}, 0)), ErrReadOnly},
+		{snap.Trim(0, 1), ErrReadOnly},
 		{c.DeleteSnapshot("v@t"), ErrNotFound},
 		{c.DeleteSnapshot("v@s"), ErrAttached},
 		{c.Restore("v@s", false), ErrAttached},
@@ -66,7 +66,7 @@ func TestBadSnapshotRequestsChangeNothing(t *testing.T) {
 			t.Errorf("case %d: got %v, want %v", i, test.got, test.want)
 		}
 	}
-	if after := c.Owned(); view.TryWriteAt([]byte{2}, 0) || !reflect.DeepEqual(before, after) {
+	if after := c.Owned(); snap.TryWriteAt([]byte{2}, 0) || !reflect.DeepEqual(before, after) {
 		t.Errorf("before: %+v\nafter: %+v", before, after)
 	}
 	expect(t, v, 0, fill(1, 2*BlockSize))
@@ -77,7 +77,7 @@ func TestForceEndsHandles(t *testing.T) {
 	defer closeCatalog(t, c)
 	must(t, c.Create("v", 100))
 	snap(t, c, "v@s")
-	view := attach(t, c, "v@s")
+	snap := attach(t, c, "v@s")
 	for _, change := range []func(force bool) error{
 		func(force bool) error { return c.Resize("v", 50, ResizeOptions{Shrink: true, Force: force}) },
 		func(force bool) error { return c.Restore("v@s", force) },
@@ -98,7 +98,7 @@ func TestForceEndsHandles(t *testing.T) {
 		must(t, v.Close())
 	}
 	holds(t, c, "v", make([]byte, 100))
-	expect(t, view, 0, make([]byte, 100))
+	expect(t, snap, 0, make([]byte, 100))
 }
 
 // The writer fills the blocks in turn with a rising number, so each instant has its own look.

@@ -57,7 +57,7 @@ func content(c *Catalog, name string) ([]byte, error) {
 	return p, errors.Join(err, v.Close())
 }
 
-// observe reads every view of a catalog, and returns the model that it matches.
+// observe reads every volume and snapshot of a catalog, and returns the model that it matches.
 // Each volume may be as in any of the worlds.
 func observe(t *testing.T, c *Catalog, what string, worlds ...world) world {
 	t.Helper()

@@ -21,7 +21,7 @@ type edge struct {
 // Mode is a set of things that a change may do.
 type Mode int
 
-// The modes.
+// The things that a change may do.
 const (
 	Wait    Mode = 1 << iota // wait for the store, rather than fail with ErrWouldWait
 	PastEnd                  // pass the end of the volume

@@ -70,6 +70,7 @@ func NewPool(limitBytes, fileBytes int64) *Pool {
 	}
 	p.waiting, p.giveUp = context.WithCancelCause(context.Background())
 	p.idle = time.AfterFunc(idleTime, p.dropFree)
+	p.idle.Stop() // until there are free slabs
 	return p
 }
 
