@@ -337,29 +337,40 @@ func TestAClosedCloneIsReportedIfItsBaseIsLost(t *testing.T) {
 
 // Each open volume takes descriptors, so those that have work at one moment must not pile up.
 func TestFewOfTheVolumesThatHaveWorkAtOneMomentAreOpenAtOnce(t *testing.T) {
-	for what, settings := range map[string]Settings{"schedule": {SnapshotEvery: new(time.Hour), SnapshotsKept: new(1)}, "scrub": {}} {
+	const volumes, few = 60, 16
+	for _, work := range []string{"schedule", "scrub", "quota", "info"} {
 		withIdleVolumes(t, func(r *idleRig) {
-			const volumes = 40
+			settings := Settings{Owner: new("ann"), SnapshotEvery: new(24 * time.Hour), SnapshotsKept: new(1)}
+			switch work {
+			case "schedule":
+				settings.SnapshotEvery = new(time.Hour)
+			case "scrub":
+				r.scrub = time.Hour // from the restart on
+			}
 			for i := range volumes {
 				must(t, r.CreateWith(fmt.Sprint("v", i), BlockSize, settings))
 				r.fill(fmt.Sprint("v", i), 1, 1)
 			}
-			if r.rest(10 * time.Minute); what == "scrub" {
-				r.scrub = time.Hour
-			}
+			r.rest(10 * time.Minute)
 			r.restart()
 			var opened, crowded atomic.Int64
 			r.store.SetHook(func(o mem.Op) error {
 				if o.Kind == "own" {
 					time.Sleep(time.Millisecond)
-					if opened.Add(1); len(r.volumes.Resources()) > 4 {
+					if opened.Add(1); len(r.volumes.Resources()) > few {
 						crowded.Add(1)
 					}
 				}
 				return nil
 			})
+			if work == "quota" {
+				must(t, r.EnforceQuotas(t.Context(), func(string, []Info) (int64, bool) { return 1, true }))
+			}
+			for i := 0; i < volumes && work == "info"; i++ {
+				info(t, r.Catalog, fmt.Sprint("v", i))
+			}
 			if r.rest(time.Hour); opened.Load() != volumes || crowded.Load() > 0 {
-				t.Errorf("%s: %d of %d openings found more than 4 open", what, crowded.Load(), opened.Load())
+				t.Errorf("%s: %d of %d openings found more than %d open", work, crowded.Load(), opened.Load(), few)
 			}
 		})
 	}

@@ -70,8 +70,8 @@ type Summary interface {
 // methods are called without that lock, so they may run during Close or after it.
 type Resource interface {
 	Compactor() *compaction.Compactor
-	// Maintain does its own background work. It is called once in a tick, and also after a
-	// scrub and when it has been opened because work was due. Calls do not overlap.
+	// Maintain does its own background work. It is called once in a tick, and may be called
+	// sooner after it has been opened. Calls do not overlap.
 	Maintain(ctx context.Context)
 	// Busy reports whether it is to stay open though nobody uses it.
 	Busy() bool

@@ -46,7 +46,7 @@ type Entry[T Resource, S Summary] struct {
 	closing     bool      // no reference may be taken without the lock
 	maintaining bool      // background work is under way
 	sealed      time.Time // when that work last saw no unfinished file; only it uses this
-	ticks       int       // in which it has been maintained
+	ticks       int       // in which it has been maintained since it was opened
 
 	// failure is why it was not opened, created or erased the last time.
 	failure   error

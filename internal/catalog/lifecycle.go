@@ -114,7 +114,8 @@ func (e *Entry[T, S]) recover(open func(*fileset.Set, []fileset.Stored) (T, erro
 		read.stale = e.state.stale
 		e.remember(read)
 		e.state.Resource, e.state.Open, e.state.Verified, e.set, e.closing = resource, true, true, set, false
-		c.open[e] = struct{}{}
+		c.closeUnused()
+		c.open[e], e.ticks = struct{}{}, 0
 	})
 	e.job.Attach(set)
 	return nil

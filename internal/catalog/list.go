@@ -193,7 +193,6 @@ func (c *Catalog[T, S]) hasten(ctx context.Context, name string) {
 		var due bool
 		if e.update(func() { due = e.due(time.Now()) }); due {
 			_, err = e.Open()
-			e.update(e.startMaintaining) // which closes it again
 		}
 		return err
 	})

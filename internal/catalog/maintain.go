@@ -15,6 +15,10 @@ import (
 // still this server's. One that is in use is asked about in every tick.
 const checkTicks = 5
 
+// maxUnused bounds the directories that were opened without being used, as for a scrub or a
+// listing, and that wait for the next tick to be closed.
+const maxUnused = 8
+
 // openForMaintenance opens a directory without counting that as a use, so it is closed again as
 // soon as it has no work. It leaves alone one that has only just failed to open.
 func (c *Catalog[T, S]) openForMaintenance(name string) error {
@@ -41,10 +45,27 @@ func (c *Catalog[T, S]) maintainOpen() {
 	}
 }
 
-// startMaintaining does a tick's work for the entry in the background, unless that is under way.
+// closeUnused does a tick's work at once for the directories that nobody has used since they were
+// opened, if there are many. Thousands may be opened in one tick, and each takes descriptors. The
+// caller holds mu.
+func (c *Catalog[T, S]) closeUnused() {
+	var unused []*Entry[T, S]
+	for e := range c.open {
+		if e.ticks == 0 && e.idle() {
+			unused = append(unused, e)
+		}
+	}
+	if len(unused) >= maxUnused {
+		for _, e := range unused {
+			e.startMaintaining()
+		}
+	}
+}
+
+// startMaintaining does a tick's work for an open entry in the background, unless that is under way.
 // The caller holds the catalog's mu.
 func (e *Entry[T, S]) startMaintaining() {
-	if c := e.catalog; e.state.Open && !e.maintaining && c.alive.Err() == nil {
+	if c := e.catalog; !e.maintaining && c.alive.Err() == nil {
 		e.maintaining = true
 		c.background.Go(e.maintain)
 	}

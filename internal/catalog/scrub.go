@@ -60,7 +60,6 @@ func (e *Entry[T, S]) report(set *fileset.Set, found *fileset.Findings) error {
 	// The files of one that was taken over meanwhile would seem to be lost.
 	if err = cmp.Or(set.Check(), err); err == nil {
 		e.Checked(set, outcome)
-		e.update(e.startMaintaining) // which closes it, as many more may be scrubbed within this tick
 	}
 	return err
 }

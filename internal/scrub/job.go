@@ -248,7 +248,7 @@ func (j *Job) current() *run {
 		resumed = j.set.Scrub().Damaged
 	}
 	j.run, r.checker = r, fileset.NewChecker(j.Dir, resumed)
-	// A pass reads only as far as the manifest vouches for.
+	// A pass reads only as far as the manifest says that a file is durable.
 	if r.flaws != nil || (resumed == nil && slices.ContainsFunc(j.set.Files(), func(f fileset.Info) bool { return f.Open })) {
 		j.unsaved = true
 		j.checkpoint()
