@@ -389,3 +389,34 @@ func TestOpeningAVolumeDoesNotChangeItsFigures(t *testing.T) {
 		}
 	})
 }
+
+func TestAClosedVolumeIsCompactedOnceWhenTheStoreGetsFull(t *testing.T) {
+	withIdleVolumes(t, func(r *idleRig) {
+		must(t, r.Create("v", 4<<20))
+		r.fill("v", 1, 1024)
+		r.fill("v", 2, 350) // which the space ratio allows
+		r.rest(time.Hour)
+		var opened atomic.Int64
+		r.store.SetHook(func(o mem.Op) error {
+			if o.Kind == "own" {
+				opened.Add(1)
+			}
+			return nil
+		})
+		before := r.listed()["v"].StoredBytes
+		r.store.SetCapacity(8 * before)
+		r.rest(time.Hour)
+		if opened.Load() != 0 || before < 5<<20 {
+			t.Fatalf("with room to spare, it has %d bytes and was opened %d times", before, opened.Load())
+		}
+		dir, err := store.Seize(r.store, "other", "test")
+		must(t, err)
+		w, err := dir.Create("ballast", store.Bulk)
+		must(t, err)
+		must(t, errors.Join(w.Append(make([]byte, 6*before)), w.Close()))
+		opened.Store(0)
+		if r.rest(time.Hour); opened.Load() != 1 || r.listed()["v"].StoredBytes > 9<<19 {
+			t.Errorf("after %d openings: %+v", opened.Load(), r.listed())
+		}
+	})
+}
