@@ -194,6 +194,27 @@ func TestTheHistoryOfAClosedVolumeExpiresThoughItsMachineKeepsRebooting(t *testi
 	})
 }
 
+func TestTheHistoryOfAClosedVolumeRemembersAStepOfTheClockAfterAReboot(t *testing.T) {
+	withIdleVolumes(t, func(r *idleRig) {
+		const behind = 15 * time.Minute
+		r.machine.Set(-behind)
+		must(t, r.CreateWith("v", BlockSize, Settings{History: new(24 * time.Hour)}))
+		r.fill("v", 1, 1)
+		r.rest(10 * time.Minute)
+		between := time.Now() // the slow clock shows this only after the second commit
+		r.rest(10 * time.Minute)
+		r.fill("v", 2, 1)
+		r.rest(10 * time.Minute)
+		r.machine.Set(0)
+		r.rest(time.Minute)
+		r.machine = clocktest.Boot(0)
+		r.restart()
+		if _, err := r.CreateSnapshotAt("v@s", between); !errors.Is(err, ErrInvalid) || !strings.Contains(err.Error(), "not certain") {
+			t.Errorf("a time that could mean either commit gives %v", err)
+		}
+	})
+}
+
 func TestSpaceComesBackFromClosedVolumes(t *testing.T) {
 	withIdleVolumes(t, func(r *idleRig) {
 		must(t, r.Create("v", 1<<20))

@@ -51,8 +51,15 @@ func (c *Catalog) summarize(name string, manifest fileset.Peeked) (s summary, er
 	return s, nil
 }
 
+// due also has a history record a step of the clock at once. A reboot would leave no trace of the
+// step, and a time could then pick the wrong commit.
 func (c *Catalog) due(_ string, s summary) bool {
-	return s.due != never && c.disks.Now().Uptime() >= s.due
+	if s.due == never {
+		return false
+	}
+	now := c.disks.Now()
+	step, _ := s.Timeline.Step(now)
+	return now.Uptime() >= s.due || step != 0
 }
 
 // metaIn returns the description of a volume, whether it is open or not.
