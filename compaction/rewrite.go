@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/store"
 )
@@ -84,13 +85,7 @@ func (c *Compactor) copy(ctx context.Context, draft *fileset.Draft, moves []Move
 		m := &moves[i]
 		if i == 0 || m.From.File != moves[i-1].From.File {
 			source = m.From.File.Source(m.From.File.Reader)
-			source.Pause = func() error {
-				select {
-				case <-time.After(badSectorPause):
-				case <-ctx.Done():
-				}
-				return ctx.Err()
-			}
+			source.Pause = func() error { return clock.Sleep(ctx, badSectorPause) }
 		}
 		m.To.Summary, err = draft.Copy(source, m.From.Summary, m.Runs, func(run datafile.Run, damaged bool) error {
 			if damaged {

@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/nbd"
 )
 
@@ -111,12 +112,7 @@ func connect(p runFiles, server *nbd.Server, o Options, logger *slog.Logger) (r 
 
 // followSize grows the device with the volume, until the link ends.
 func followSize(front *relay, r state, logger *slog.Logger) {
-	for {
-		select {
-		case <-front.link.alive.Done():
-			return
-		case <-time.After(sizeInterval):
-		}
+	for clock.Sleep(front.link.alive, sizeInterval) == nil {
 		sizeBytes, err := front.link.currentSize()
 		if err != nil || sizeBytes <= front.Size() || !r.connected() { // the link reports what matters
 			continue

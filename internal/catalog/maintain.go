@@ -74,7 +74,7 @@ func (e *Entry[T, S]) startMaintaining() {
 // maintainClosed opens the closed directories that have work, a few at a time, until the
 // catalog closes.
 func (c *Catalog[T, S]) maintainClosed() {
-	for pause := c.shared.Tick; c.sleep(pause); {
+	for pause := c.shared.Tick; clock.Sleep(c.alive, pause) == nil; {
 		start := time.Now()
 		due := c.due()
 		pause = clock.PollPause(start, c.shared.Tick)
@@ -102,16 +102,6 @@ func (e *Entry[T, S]) openIfDue() {
 	if due {
 		_ = e.catalog.openForMaintenance(e.Name) // the entry keeps the error
 		e.maintain()
-	}
-}
-
-// sleep reports whether the catalog is still open afterwards.
-func (c *Catalog[T, S]) sleep(d time.Duration) bool {
-	select {
-	case <-c.alive.Done():
-		return false
-	case <-time.After(d):
-		return true
 	}
 }
 

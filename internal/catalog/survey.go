@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/fileset"
 )
 
@@ -53,7 +54,7 @@ func (c *Catalog[T, S]) survey(names []string) (orphans []string) {
 // behind, until the catalog closes.
 func (c *Catalog[T, S]) keepSurveying() {
 	var orphaned map[string]time.Time // since when
-	for took := time.Duration(0); c.shared.Node.Shared() && c.sleep(max(surveyTicks*c.shared.Tick, surveyPause*took)); {
+	for took := time.Duration(0); c.shared.Node.Shared() && clock.Sleep(c.alive, max(surveyTicks*c.shared.Tick, surveyPause*took)) == nil; {
 		start, before := time.Now(), orphaned
 		names, err := c.Names()
 		if err != nil { // the next survey will do

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/singleflight"
 	"golang.org/x/time/rate"
 
+	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/store"
 )
 
@@ -109,21 +110,12 @@ func Join(s store.Store, self Server, lease time.Duration, logger *slog.Logger) 
 func (n *Node) interval() time.Duration { return n.lease / beatsPerLease }
 
 func (n *Node) repeat(what string, f func() error) {
-	for failing := false; n.sleep(n.interval()); {
+	for failing := false; clock.Sleep(n.alive, n.interval()) == nil; {
 		err := f()
 		if err != nil && !failing && n.alive.Err() == nil {
 			n.logger.Warn("cannot "+what, "error", err)
 		}
 		failing = err != nil
-	}
-}
-
-func (n *Node) sleep(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-n.alive.Done():
-		return false
 	}
 }
 
@@ -236,7 +228,7 @@ func (n *Node) awaitHeartbeat(h Holder) error {
 	case !known || p.silence >= n.lease:
 	case p.beating && p.silence <= 2*n.interval():
 		return &ElsewhereError{p.Server}
-	case !n.sleep(n.interval() / 2):
+	case clock.Sleep(n.alive, n.interval()/2) != nil:
 		return store.ErrFenced
 	}
 	return nil

@@ -37,12 +37,7 @@ type check struct {
 // owners are over their quotas. It returns when ctx ends.
 func (k *Keeper) Watch(ctx context.Context, catalog *volume.Catalog, logger *slog.Logger) {
 	var checks map[string]check
-	for pause, failing := watchInterval, false; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pause):
-		}
+	for pause, failing := watchInterval, false; clock.Sleep(ctx, pause) == nil; {
 		start := time.Now()
 		var err error
 		if checks, err = k.enforce(ctx, catalog, checks); err != nil && !failing && ctx.Err() == nil {

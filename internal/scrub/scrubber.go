@@ -62,7 +62,7 @@ func (s *Scrubber) Run(ctx context.Context) {
 	// sets are not held up by huge ones. Neither choice needs anything that a restart loses.
 	var lead int64 // of the first half over the second
 	next := time.Now().Add(s.config.Tick / stepsPerSecond)
-	for sleep(ctx, time.Until(next)) {
+	for clock.Sleep(ctx, time.Until(next)) == nil {
 		now := time.Now()
 		oldest, quickest := s.choose(now)
 		if oldest == nil {
@@ -108,15 +108,4 @@ func (s *Scrubber) choose(now time.Time) (oldest, quickest *Job) {
 		}
 	}
 	return oldest, cmp.Or(quickest, oldest)
-}
-
-// sleep reports whether ctx is still alive afterwards.
-func sleep(ctx context.Context, d time.Duration) bool {
-	if d > 0 {
-		select {
-		case <-ctx.Done():
-		case <-time.After(d):
-		}
-	}
-	return ctx.Err() == nil
 }

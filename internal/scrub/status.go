@@ -89,7 +89,7 @@ func (s *Scrubber) watch(ctx context.Context) {
 	type problems struct{ tooSlow, overdue bool }
 	var logged problems
 	var loggedAt time.Time
-	for pause := watchTicks * s.config.Tick; sleep(ctx, pause); {
+	for pause := watchTicks * s.config.Tick; clock.Sleep(ctx, pause) == nil; {
 		start := time.Now()
 		status := s.Status()
 		pause = clock.PollPause(start, watchTicks*s.config.Tick)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/nbdproto"
 	"github.com/varve-storage/varve/internal/users"
 	"github.com/varve-storage/varve/nbd"
@@ -56,12 +57,7 @@ func (e exports) Open(name string, client nbd.Client) (nbd.Device, error) {
 
 // dropDeletedUsers disconnects them until ctx ends.
 func (e exports) dropDeletedUsers(ctx context.Context) {
-	for ticks := time.Tick(userPoll); ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticks:
-		}
+	for clock.Sleep(ctx, userPoll) == nil {
 		e.catalog.Disconnect(func(id string) bool {
 			_, found, err := e.users.ByID(ctx, id)
 			return err == nil && !found

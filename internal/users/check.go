@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/store"
@@ -99,7 +100,7 @@ func (r *Registry) Scrub(ctx context.Context, interval time.Duration) {
 		if _, err := r.Check(ctx); err != nil && ctx.Err() == nil {
 			r.logger.Warn("cannot scrub the users", "error", err)
 		}
-		if interval <= 0 || sleep(ctx, min(interval, maxScrubInterval)) != nil {
+		if interval <= 0 || clock.Sleep(ctx, min(interval, maxScrubInterval)) != nil {
 			return
 		}
 	}

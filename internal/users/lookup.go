@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/credentials"
 )
@@ -52,7 +53,7 @@ func (r *Registry) recent(ctx context.Context, age time.Duration) (*cachedList, 
 	if current(s) || s.begun.After(arrived) {
 		return s, s.err
 	}
-	if err := sleep(ctx, readInterval-time.Since(s.begun)); err != nil {
+	if err := clock.Sleep(ctx, readInterval-time.Since(s.begun)); err != nil {
 		return nil, err
 	}
 	s = &cachedList{begun: time.Now(), byKey: map[string]*User{}}

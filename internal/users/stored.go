@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/store"
 )
@@ -72,7 +73,7 @@ func (r *Registry) change(ctx context.Context, edit func(*list) error) (err erro
 		if err = r.tryChange(edit); !errors.Is(err, store.ErrFenced) {
 			return withAdvice(err)
 		}
-		if err := sleep(ctx, rand.N(min(firstPause<<try, maxPause))); err != nil {
+		if err := clock.Sleep(ctx, rand.N(min(firstPause<<try, maxPause))); err != nil {
 			return err
 		}
 	}
@@ -144,15 +145,6 @@ func (r *Registry) create(dir store.Dir) (*fileset.Set, error) {
 func lock(ctx context.Context, mu chan struct{}) error {
 	select {
 	case mu <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
