@@ -58,22 +58,15 @@ func Open(location string, opts Options) (*Catalog, error) {
 	if err != nil {
 		return nil, err
 	}
-	node, err := cluster.Open(location, cluster.Options{Logger: opts.Logger})
+	shared, err := catalog.Open(location, opts.config())
 	if err != nil {
 		return nil, err
 	}
-	shared := catalog.NewShared(node, catalog.Config{
-		SpaceRatio: opts.SpaceRatio, ScrubInterval: opts.ScrubInterval, ScrubRate: opts.ScrubRate, Logger: opts.Logger,
-	})
-	leave := func() error {
-		shared.Close()
-		return node.Close()
-	}
 	c, err := OpenShared(shared, opts)
 	if err != nil {
-		return nil, errors.Join(err, leave())
+		return nil, errors.Join(err, shared.Leave())
 	}
-	c.close = sync.OnceValue(func() error { return errors.Join(c.buckets.Close(), leave()) })
+	c.close = sync.OnceValue(func() error { return errors.Join(c.buckets.Close(), shared.Leave()) })
 	return c, nil
 }
 

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"iter"
 	"math"
-	"os"
 	"slices"
 
 	"github.com/varve-storage/varve/datafile"
@@ -127,17 +126,6 @@ func offline(location, name string, options Options, f func(store.View) error) e
 	if err != nil {
 		return err
 	}
-	if !cluster.OnHDFS(location) {
-		if _, err := os.Stat(location); err != nil {
-			return fmt.Errorf("cannot find the store: check the path (%w)", err)
-		}
-	}
-	node, err := cluster.Open(location, cluster.Options{Logger: options.Logger, ReadOnly: true})
-	if err != nil {
-		return err
-	}
-	if err = explain(name, node.AwaitFree(bucketPath(name))); err == nil {
-		err = f(node.Store().View(bucketPath(name)))
-	}
-	return errors.Join(err, node.Close())
+	path := bucketPath(name)
+	return cluster.Offline(location, path, "bucket "+name, options.Logger, func(s store.Store) error { return f(s.View(path)) })
 }

@@ -7,8 +7,8 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/varve-storage/varve/compaction"
 	"github.com/varve-storage/varve/datafile"
+	"github.com/varve-storage/varve/internal/catalog"
 )
 
 // DefaultUploadExpiry is how long an upload is kept after its last part.
@@ -40,20 +40,20 @@ type Options struct {
 	pieceBytes int64 // of new buckets
 }
 
+func (o Options) config() catalog.Config {
+	return catalog.Config{SpaceRatio: o.SpaceRatio, ScrubInterval: o.ScrubInterval, ScrubRate: o.ScrubRate, Logger: o.Logger}
+}
+
 func (o Options) withDefaults() (Options, error) {
 	o.Logger = cmp.Or(o.Logger, slog.Default())
-	o.SpaceRatio = cmp.Or(o.SpaceRatio, compaction.DefaultRatio)
 	o.UploadExpiry = cmp.Or(o.UploadExpiry, DefaultUploadExpiry)
 	o.BufferBytes = min(cmp.Or(o.BufferBytes, maxFillingBytes), maxFillingBytes)
 	o.pieceBytes = cmp.Or(o.pieceBytes, defaultPieceBytes)
-	if inRange := o.SpaceRatio >= compaction.MinRatio && o.SpaceRatio <= compaction.MaxRatio; !inRange {
-		return o, fmt.Errorf("%w: the space ratio is %v: choose one from %v to %v", fs.ErrInvalid, o.SpaceRatio, compaction.MinRatio, compaction.MaxRatio)
+	if err := o.config().Check(); err != nil {
+		return o, fmt.Errorf("%w: %w", fs.ErrInvalid, err)
 	}
 	if o.UploadExpiry < 0 {
 		return o, fmt.Errorf("%w: the upload expiry is %v: choose a positive time", fs.ErrInvalid, o.UploadExpiry)
-	}
-	if o.ScrubRate < 0 {
-		return o, fmt.Errorf("%w: the scrub rate is %d bytes a second: choose a positive one", fs.ErrInvalid, o.ScrubRate)
 	}
 	if o.BufferBytes < minBufferBytes {
 		return o, fmt.Errorf("%w: the buffers have %d bytes: choose %d at least", fs.ErrInvalid, o.BufferBytes, minBufferBytes)

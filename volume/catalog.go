@@ -9,7 +9,6 @@ import (
 
 	"github.com/varve-storage/varve/compaction"
 	"github.com/varve-storage/varve/internal/catalog"
-	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/fileset"
 	"github.com/varve-storage/varve/internal/store"
@@ -48,31 +47,19 @@ type Catalog struct {
 // one process at a time may have open, or hdfs://HOST:PORT/PATH, which many may. A volume that
 // cannot be recovered is left untouched and listed with its error.
 func Open(location string, opts Options) (*Catalog, error) {
-	node, err := openNode(location, opts, false)
-	if err != nil {
-		return nil, err
-	}
-	shared := catalog.NewShared(node, catalog.Config{
-		SpaceRatio: opts.SpaceRatio, ScrubInterval: opts.ScrubInterval, ScrubRate: opts.ScrubRate, Logger: opts.Logger,
-	})
-	c, err := OpenShared(shared, opts)
-	if err != nil {
-		shared.Close()
-		return nil, errors.Join(err, node.Close())
-	}
-	c.ownsShared = true
-	return c, nil
-}
-
-func openNode(location string, opts Options, readOnly bool) (*cluster.Node, error) {
 	if err := opts.Check(); err != nil {
 		return nil, err
 	}
-	node, err := cluster.Open(location, cluster.Options{Logger: opts.logger(), ReadOnly: readOnly})
-	if errors.Is(err, cluster.ErrLocation) {
-		return nil, because(ErrInvalid, "%v", err)
+	shared, err := catalog.Open(location, opts.config())
+	if err != nil {
+		return nil, explainLocation(err)
 	}
-	return node, err
+	c, err := OpenShared(shared, opts)
+	if err != nil {
+		return nil, errors.Join(err, shared.Leave())
+	}
+	c.ownsShared = true
+	return c, nil
 }
 
 // OpenShared is Open for Varve's own server, whose volumes share the store with its buckets. Of
@@ -123,8 +110,7 @@ func (c *Catalog) Close() error {
 		return errCatalogClosed
 	}
 	if c.background.Wait(); c.ownsShared {
-		c.shared.Close()
-		err = errors.Join(err, c.shared.Node.Close())
+		err = errors.Join(err, c.shared.Leave())
 	}
 	return err
 }

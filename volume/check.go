@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"os"
+	"fmt"
 	"time"
 
 	"github.com/varve-storage/varve/internal/cluster"
@@ -70,8 +70,8 @@ func (c *Catalog) Check(ctx context.Context, name string, progress func(doneByte
 // CheckStore is Catalog.Check for a store, or a volume on HDFS, that has no server. It
 // changes nothing.
 func CheckStore(ctx context.Context, location, name string, opts Options, progress func(doneBytes, totalBytes int64)) (report Report, err error) {
-	err = offline(location, name, opts, func(node *cluster.Node) (err error) {
-		report, _, err = check(ctx, node.Store(), name, false, progress)
+	err = offline(location, name, opts, func(s store.Store) (err error) {
+		report, _, err = check(ctx, s, name, false, progress)
 		return err
 	})
 	return report, err
@@ -84,23 +84,9 @@ func check(ctx context.Context, s store.Store, name string, live bool, progress 
 }
 
 // offline calls f with a store whose volume of that name no server has open.
-func offline(location, name string, opts Options, f func(*cluster.Node) error) error {
-	if err := CheckName(name); err != nil {
+func offline(location, name string, opts Options, f func(store.Store) error) error {
+	if err := cmp.Or(CheckName(name), opts.Check()); err != nil {
 		return err
 	}
-	if !cluster.OnHDFS(location) {
-		if _, err := os.Stat(location); err != nil {
-			return because(ErrNotFound, "no store at %s (%v): check the path", location, cmp.Or(errors.Unwrap(err), err))
-		}
-	}
-	node, err := openNode(location, opts, true)
-	if err != nil {
-		return err
-	}
-	if err = node.AwaitFree(volumePath(name)); err != nil {
-		err = named(name, err)
-	} else {
-		err = f(node)
-	}
-	return errors.Join(err, node.Close())
+	return explainLocation(cluster.Offline(location, volumePath(name), fmt.Sprintf("volume %q", name), opts.logger(), f))
 }

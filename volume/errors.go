@@ -92,6 +92,16 @@ func explainOpening(name string, err error) error {
 	return named(name, err)
 }
 
+// explainLocation gives the error for a wrong location one of this package's causes.
+func explainLocation(err error) error {
+	if errors.Is(err, cluster.ErrLocation) {
+		return because(ErrInvalid, "%v", err)
+	} else if errors.Is(err, cluster.ErrNoStore) {
+		return because(ErrNotFound, "%v", err)
+	}
+	return err
+}
+
 func notFound(name string) error {
 	return because(ErrNotFound, "no such volume %q: check the name against the list of volumes, or create it", name)
 }

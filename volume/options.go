@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/varve-storage/varve/compaction"
+	"github.com/varve-storage/varve/internal/catalog"
 	"github.com/varve-storage/varve/internal/scrub"
 )
 
@@ -43,6 +44,10 @@ type Options struct {
 
 func (o Options) logger() *slog.Logger { return cmp.Or(o.Logger, slog.Default()) }
 
+func (o Options) config() catalog.Config {
+	return catalog.Config{SpaceRatio: o.SpaceRatio, ScrubInterval: o.ScrubInterval, ScrubRate: o.ScrubRate, Logger: o.Logger}
+}
+
 // Check returns an error that wraps ErrInvalid unless the options are possible.
 func (o Options) Check() error {
 	if o.ReadCacheBytes < 0 || o.ReadCacheBytes > maxCacheBytes {
@@ -51,12 +56,8 @@ func (o Options) Check() error {
 	if write := cmp.Or(o.WriteCacheBytes, DefaultWriteCacheBytes); write < MinWriteCacheBytes || write > maxCacheBytes {
 		return fmt.Errorf("%w write cache of %d bytes: use a size from 4 MiB to 1 TiB", ErrInvalid, write)
 	}
-	if o.ScrubRate < 0 {
-		return fmt.Errorf("%w scrub rate of %d bytes a second: use a positive one", ErrInvalid, o.ScrubRate)
+	if err := o.config().Check(); err != nil {
+		return fmt.Errorf("%w %w", ErrInvalid, err)
 	}
-	ratio := cmp.Or(o.SpaceRatio, DefaultSpaceRatio)
-	if ratio >= MinSpaceRatio && ratio <= MaxSpaceRatio {
-		return nil
-	}
-	return fmt.Errorf("%w space ratio %v: use a number from %v to %v", ErrInvalid, ratio, MinSpaceRatio, MaxSpaceRatio)
+	return nil
 }

@@ -6,7 +6,6 @@ import (
 	"strings"
 
 	"github.com/varve-storage/varve/compaction"
-	"github.com/varve-storage/varve/internal/cluster"
 	"github.com/varve-storage/varve/internal/disk"
 	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/snapshot"
@@ -28,8 +27,8 @@ type Salvaged struct {
 // on HDFS, and is not changed. Progress may be nil.
 func Salvage(ctx context.Context, location, fullName string, opts Options, image io.WriterAt, progress func(doneBytes, totalBytes int64)) (result Salvaged, err error) {
 	name, _, _ := strings.Cut(fullName, "@")
-	err = offline(location, name, opts, func(node *cluster.Node) (err error) {
-		result, err = salvage(ctx, node.Store(), fullName, opts, image, progress)
+	err = offline(location, name, opts, func(s store.Store) (err error) {
+		result, err = salvage(ctx, s, fullName, opts, image, progress)
 		return err
 	})
 	return result, err

@@ -3,6 +3,7 @@ package catalog
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -44,6 +45,17 @@ type Config struct {
 	Logger       *slog.Logger
 }
 
+// Check returns an error that names the setting that is impossible, if there is one.
+func (c Config) Check() error {
+	if c.ScrubRate < 0 {
+		return fmt.Errorf("scrub rate of %d bytes a second: use a positive one", c.ScrubRate)
+	}
+	if ratio := cmp.Or(c.SpaceRatio, compaction.DefaultRatio); ratio >= compaction.MinRatio && ratio <= compaction.MaxRatio {
+		return nil
+	}
+	return fmt.Errorf("space ratio %v: use a number from %v to %v", c.SpaceRatio, compaction.MinRatio, compaction.MaxRatio)
+}
+
 // Shared is what the volumes and the buckets of one store have in common. Its exported fields
 // do not change.
 type Shared struct {
@@ -56,6 +68,15 @@ type Shared struct {
 	closedIdle       atomic.Bool   // something was closed since AfterClosing was last called
 	stop             context.CancelFunc
 	background       sync.WaitGroup
+}
+
+// Open is NewShared for a program that has no server and so no node. The caller ends with Leave.
+func Open(location string, config Config) (*Shared, error) {
+	node, err := cluster.Open(location, cluster.Options{Logger: cmp.Or(config.Logger, slog.Default())})
+	if err != nil {
+		return nil, err
+	}
+	return NewShared(node, config), nil
 }
 
 // NewShared starts the scrubber, and the watch on the store's free space.
@@ -122,4 +143,10 @@ func (s *Shared) EveryTick(ctx context.Context, f func()) {
 func (s *Shared) Close() {
 	s.stop()
 	s.background.Wait()
+}
+
+// Leave is Close that also closes the node, and with it the store.
+func (s *Shared) Leave() error {
+	s.Close()
+	return s.Node.Close()
 }

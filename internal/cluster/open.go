@@ -11,12 +11,17 @@ import (
 	"strings"
 	"time"
 
+	"github.com/varve-storage/varve/internal/store"
 	"github.com/varve-storage/varve/internal/store/hdfs"
 	"github.com/varve-storage/varve/internal/store/local"
 )
 
-// ErrLocation means that a location names no kind of store.
-var ErrLocation = errors.New("invalid store")
+var (
+	// ErrLocation means that a location names no kind of store.
+	ErrLocation = errors.New("invalid store")
+	// ErrNoStore means that Offline has found nothing at a location.
+	ErrNoStore = errors.New("no store")
+)
 
 // Options say how to take part in a store.
 type Options struct {
@@ -59,6 +64,24 @@ func Open(location string, opts Options) (*Node, error) {
 		return nil, err
 	}
 	return Alone(s, self), nil
+}
+
+// Offline calls f with a store that is only to be read, once no server has the directory at path.
+// Subject names that directory in an error.
+func Offline(location, path, subject string, logger *slog.Logger, f func(store.Store) error) error {
+	if _, err := os.Stat(location); err != nil && !OnHDFS(location) {
+		return fmt.Errorf("%w at %s (%w): check the path", ErrNoStore, location, cmp.Or(errors.Unwrap(err), err))
+	}
+	node, err := Open(location, Options{Logger: logger, ReadOnly: true})
+	if err != nil {
+		return err
+	}
+	if err = node.AwaitFree(path); err != nil {
+		err = fmt.Errorf("%s: %w", subject, err)
+	} else {
+		err = f(node.Store())
+	}
+	return errors.Join(err, node.Close())
 }
 
 var notInID = regexp.MustCompile(`[^A-Za-z0-9.-]+`)
