@@ -84,8 +84,8 @@ func OpenShared(shared *catalog.Shared, opts Options) (*Catalog, error) {
 	}
 	c.clock.now() // which starts its trial
 	c.buckets = catalog.New(shared, catalog.Kind[resource, summary]{
-		Noun: "bucket", Directory: bucketsDir, Valid: validName, Summarize: summarize, Open: c.openBucket, Due: c.mayHaveExpired,
-		SealAfter: shared.Compaction.QuietTime,
+		Noun: "bucket", Directory: bucketsDir, ErrClosed: errClosed, Valid: validName,
+		Summarize: summarize, Open: c.openBucket, Due: c.mayHaveExpired, SealAfter: shared.Compaction.QuietTime,
 	})
 	c.close = sync.OnceValue(c.buckets.Close)
 	if err := c.buckets.Start(); err != nil {
@@ -102,11 +102,7 @@ func (c *Catalog) with(ctx context.Context, name string, f func(*entry) error) e
 	if !validName(name) {
 		return ErrNoSuchBucket
 	}
-	err := c.buckets.With(ctx, name, f)
-	if errors.Is(err, catalog.ErrClosed) {
-		return errClosed
-	}
-	return err
+	return c.buckets.With(ctx, name, f)
 }
 
 // explainOpening turns the error from opening or creating a directory into the caller's.

@@ -100,7 +100,7 @@ func (x *index) uploadTimes() (times uploadTimes) {
 }
 
 // mayHaveExpired reports whether a closed bucket may have an upload that expireUploads would drop.
-func (c *Catalog) mayHaveExpired(_ string, s summary) bool {
+func (c *Catalog) mayHaveExpired(s summary) bool {
 	expiry := c.options.UploadExpiry
 	return s.Uploads > 0 && (s.UploadTimes.Oldest <= c.clock.past(expiry) || s.UploadTimes.Newest > c.clock.future(expiry))
 }

@@ -88,7 +88,8 @@ func openCatalog(shared *catalog.Shared, disks *disk.Shared) (*Catalog, error) {
 		timers: map[string]scheduleTimer{}, traffic: map[*disk.Traffic]struct{}{},
 	}
 	c.volumes = catalog.New(shared, catalog.Kind[*openVolume, summary]{
-		Noun: "volume", Directory: volumesDir, Valid: namePattern.MatchString, Summarize: c.summarize, Open: c.newOpenVolume, Due: c.due,
+		Noun: "volume", Directory: volumesDir, ErrClosed: errCatalogClosed, Valid: namePattern.MatchString,
+		Summarize: c.summarize, Open: c.newOpenVolume, Due: c.due,
 	})
 	if err := c.volumes.Start(); err != nil {
 		return nil, err
@@ -106,8 +107,8 @@ func (c *Catalog) Close() error {
 	c.stop()
 	c.disks.WriteCache.Close()
 	err := c.volumes.Close()
-	if errors.Is(err, catalog.ErrClosed) {
-		return errCatalogClosed
+	if errors.Is(err, errCatalogClosed) {
+		return err
 	}
 	if c.background.Wait(); c.ownsShared {
 		err = errors.Join(err, c.shared.Leave())
@@ -117,11 +118,10 @@ func (c *Catalog) Close() error {
 
 // with calls f with the name's entry locked. That counts as a use of the volume.
 func (c *Catalog) with(name string, f func(*entry) error) error {
-	return c.maintain(name, func(e *entry) error {
-		e.Hold()
-		defer e.Release()
-		return f(e)
-	})
+	if err := CheckName(name); err != nil {
+		return err
+	}
+	return c.volumes.With(context.Background(), name, f)
 }
 
 // maintain is with for work that does not keep the volume open afterwards.
@@ -129,11 +129,7 @@ func (c *Catalog) maintain(name string, f func(*entry) error) error {
 	if err := CheckName(name); err != nil {
 		return err
 	}
-	err := c.volumes.Maintain(context.Background(), name, f)
-	if errors.Is(err, catalog.ErrClosed) {
-		return errCatalogClosed
-	}
-	return err
+	return c.volumes.Maintain(context.Background(), name, f)
 }
 
 // withVolume is with for a volume that must exist. It opens it, and takes it over if need be.

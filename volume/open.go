@@ -3,7 +3,6 @@ package volume
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -73,9 +72,6 @@ func (o *openVolume) reopen(cause error, save bool, change func(m *disk.Meta, ne
 }
 
 func (o *openVolume) Close(cause error, save bool) (json.RawMessage, error) {
-	if errors.Is(cause, catalog.ErrClosed) {
-		cause = ErrClosed
-	}
 	for snap := range o.snapshots {
 		o.closeSnapshot(snap, cause)
 	}

@@ -53,7 +53,7 @@ func (c *Catalog) summarize(name string, manifest fileset.Peeked) (s summary, er
 
 // due also has a history record a step of the clock at once. A reboot would leave no trace of the
 // step, and a time could then pick the wrong commit.
-func (c *Catalog) due(_ string, s summary) bool {
+func (c *Catalog) due(s summary) bool {
 	if s.due == never {
 		return false
 	}

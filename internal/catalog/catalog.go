@@ -31,17 +31,15 @@ import (
 // maxParallel bounds the directories that a listing reads, or Close closes, at once.
 const maxParallel = 8
 
-var (
-	// ErrClosed means that the catalog has been closed.
-	ErrClosed = errors.New("the catalog is closed")
-	// ErrExists means that Entry.Create has found the directory in use.
-	ErrExists = errors.New("already exists")
-)
+// ErrExists means that Entry.Create has found the directory in use.
+var ErrExists = errors.New("already exists")
 
 // Kind is volumes or buckets. T is one that is open, and S describes one that is not.
 type Kind[T Resource, S Summary] struct {
 	// Noun is for messages, such as "volume". Directory holds a directory for each.
 	Noun, Directory string
+	// ErrClosed is the error of a catalog that has been closed.
+	ErrClosed error
 	// Valid reports whether a directory's name can be that of one of this kind.
 	Valid func(name string) bool
 	// Summarize reads a manifest, whose Summary is what Resource.Close returned, or nil.
@@ -52,7 +50,7 @@ type Kind[T Resource, S Summary] struct {
 	Open func(e *Entry[T, S], set *fileset.Set, batches []fileset.Stored) (T, error)
 	// Due reports whether one that is closed has work of its own, for which it is to be
 	// opened. It is called for each every few ticks, so it must be quick and do no I/O.
-	Due func(name string, summary S) bool
+	Due func(summary S) bool
 	// SealAfter is how long one that is in use may go without a write before its files are
 	// sealed. The default is the IdleTime.
 	SealAfter time.Duration
@@ -79,7 +77,7 @@ type Resource interface {
 	Seal()
 	// Assess works out what the findings of a scrub mean.
 	Assess(*fileset.Findings) (Outcome, error)
-	// Close ends its use, for a reason that is ErrClosed, store.ErrFenced or the cause given
+	// Close ends its use, for a reason that is Kind.ErrClosed, store.ErrFenced or the cause given
 	// to Entry.Close. If save is set it first makes all durable, and returns the figures that
 	// the manifest does not have otherwise, or nil if there are none.
 	Close(cause error, save bool) (summary json.RawMessage, err error)
@@ -159,7 +157,7 @@ func (c *Catalog[T, S]) Maintain(ctx context.Context, name string, f func(*Entry
 		return ctx.Err()
 	}
 	if c.alive.Err() != nil {
-		return ErrClosed
+		return c.kind.ErrClosed
 	}
 	return f(e)
 }
@@ -211,7 +209,7 @@ func (c *Catalog[T, S]) Close() error {
 	c.mu.Lock()
 	if c.alive.Err() != nil {
 		c.mu.Unlock()
-		return ErrClosed
+		return c.kind.ErrClosed
 	}
 	c.stop()
 	entries := slices.Collect(maps.Values(c.entries))
@@ -226,7 +224,7 @@ func (c *Catalog[T, S]) Close() error {
 		e := entries[i]
 		e.lock <- struct{}{}
 		defer func() { <-e.lock }()
-		errs[i] = e.Close(ErrClosed, true)
+		errs[i] = e.Close(c.kind.ErrClosed, true)
 		e.update(e.stopScrub)
 	})
 	c.background.Wait()

@@ -199,7 +199,7 @@ func TestOneThatCannotBeOpenedIsListedWithItsError(t *testing.T) {
 			memory.SetHook(func(op mem.Op) error { t.Errorf("%+v", op); return nil })
 			time.Sleep(time.Hour)
 			memory.SetHook(nil)
-			must(t, s.With(background, "a", func(e *entry) error { return e.Erase(ErrClosed) }))
+			must(t, s.With(background, "a", func(e *entry) error { return e.Erase(errClosed) }))
 			if got := s.list(t); len(got) != 0 || len(s.entries) != 0 {
 				t.Errorf("got %+v", got)
 			}
@@ -254,7 +254,7 @@ func TestWhatAFailedDeletionLeftIsClearedAway(t *testing.T) {
 			}
 			return nil
 		})
-		if err := s.With(background, "a", func(e *entry) error { return e.Erase(ErrClosed) }); !errors.Is(err, errInjected) {
+		if err := s.With(background, "a", func(e *entry) error { return e.Erase(errClosed) }); !errors.Is(err, errInjected) {
 			t.Fatal(err)
 		}
 		memory.SetHook(nil)
@@ -286,7 +286,7 @@ func TestClosedDirectoriesChangeHands(t *testing.T) {
 		must(t, err)
 		p.append(t)
 		must(t, p.edit(func(l *label) { l.Alarm = time.Now().Add(time.Hour) }))
-		must(t, b.With(background, "t", func(e *entry) error { return errors.Join(e.Close(ErrClosed, true), e.Give("a")) }))
+		must(t, b.With(background, "t", func(e *entry) error { return errors.Join(e.Close(errClosed, true), e.Give("a")) }))
 		if got := a.list(t)["t"]; !got.Mine || got.Summary.Batches != 2 || len(b.Owned(nil)) != 0 {
 			t.Fatalf("got %+v, and the other has %+v", got, b.Owned(nil))
 		}

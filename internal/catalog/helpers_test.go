@@ -27,6 +27,7 @@ const batchBlocks = 16
 var (
 	background  = context.Background()
 	discard     = slog.New(slog.DiscardHandler)
+	errClosed   = errors.New("closed")
 	errInjected = errors.New("injected fault")
 )
 
@@ -178,7 +179,7 @@ func start(t *testing.T, node *cluster.Node, config Config) *server {
 	config.Logger = discard
 	s := &server{shared: NewShared(node, config)}
 	s.Catalog = New(s.shared, Kind[*tape, label]{
-		Noun: "tape", Directory: "tapes", Valid: func(name string) bool { return store.CheckName(name) == nil },
+		Noun: "tape", Directory: "tapes", ErrClosed: errClosed, Valid: func(name string) bool { return store.CheckName(name) == nil },
 		Summarize: func(_ string, manifest fileset.Peeked) (l label, err error) {
 			if err = json.Unmarshal(manifest.Meta, &l); err == nil && manifest.Summary != nil {
 				err = json.Unmarshal(manifest.Summary, &l.Batches)
@@ -194,7 +195,7 @@ func start(t *testing.T, node *cluster.Node, config Config) *server {
 			p.compactor, p.label.Batches = s.shared.Compaction.New(set, p, e.Logger()), set.Seq()
 			return p, json.Unmarshal(set.Meta(), &p.label)
 		},
-		Due: func(_ string, l label) bool { return l.due() },
+		Due: label.due,
 	})
 	must(t, s.Start())
 	t.Cleanup(s.stop)
@@ -203,7 +204,7 @@ func start(t *testing.T, node *cluster.Node, config Config) *server {
 
 // stop ends the server, and leaves the store to be looked at.
 func (s *server) stop() {
-	if errors.Is(s.Close(), ErrClosed) {
+	if errors.Is(s.Close(), errClosed) {
 		return
 	}
 	if s.shared.Close(); s.shared.Node.Shared() {

@@ -7,7 +7,6 @@ import (
 
 	"github.com/varve-storage/varve/internal/clock"
 	"github.com/varve-storage/varve/internal/fileset"
-	"github.com/varve-storage/varve/internal/scrub"
 	"github.com/varve-storage/varve/internal/store"
 )
 
@@ -93,12 +92,10 @@ func (c *Catalog[T, S]) maintainClosed() {
 
 // openIfDue opens the directory and maintains it, unless somebody has seen to it while it waited.
 func (e *Entry[T, S]) openIfDue() {
-	var due bool
-	e.update(func() {
-		if due = e.due(time.Now()) && !e.maintaining; due {
-			e.maintaining = true
-		}
-	})
+	e.catalog.mu.Lock()
+	due := e.due(time.Now()) && !e.maintaining
+	e.maintaining = e.maintaining || due
+	e.catalog.mu.Unlock()
 	if due {
 		_ = e.catalog.openForMaintenance(e.Name) // the entry keeps the error
 		e.maintain()
@@ -127,7 +124,7 @@ func (e *Entry[T, S]) due(now time.Time) bool {
 	case e.unknown || e.state.stale:
 		return true
 	}
-	return e.state.Mine && e.state.Err == nil && (c.shared.Compaction.Due(e.backlog) || c.kind.Due(e.Name, e.state.Summary))
+	return e.state.Mine && e.state.Err == nil && (c.shared.Compaction.Due(e.backlog) || c.kind.Due(e.state.Summary))
 }
 
 // maintain does a tick's work for an entry that is marked as being maintained, if it is open.
@@ -137,15 +134,10 @@ func (e *Entry[T, S]) maintain() {
 		e.maintaining = false
 		e.prune()
 	})
-	var resource T
-	var set *fileset.Set
-	var job *scrub.Job
-	var check bool
-	e.update(func() {
-		resource, set, job = e.state.Resource, e.set, e.job
-		e.ticks++
-		check = e.refs > 0 || e.ticks%checkTicks == 0
-	})
+	c.mu.Lock()
+	e.ticks++
+	resource, set, job, check := e.state.Resource, e.set, e.job, e.refs > 0 || e.ticks%checkTicks == 0
+	c.mu.Unlock()
 	if set == nil || c.alive.Err() != nil {
 		return
 	}
@@ -202,7 +194,7 @@ func (e *Entry[T, S]) closeIdle(resource T, set *fileset.Set) (closed bool) {
 		if !closed {
 			return nil
 		}
-		err := e.Close(ErrClosed, true)
+		err := e.Close(c.kind.ErrClosed, true)
 		e.update(func() {
 			if e.due(time.Now()) { // which it cannot do just now
 				e.notBefore = time.Now().Add(c.shared.IdleTime)
