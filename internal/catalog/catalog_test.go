@@ -49,6 +49,25 @@ func TestWhatIsIdleIsClosedWithinAMinuteAndListedAsBefore(t *testing.T) {
 	})
 }
 
+func TestWhenManyAreOpenThoseNotInUseAreSealedAtOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := start(t, alone(mem.New(1)), Config{})
+		held, left := s.record(t, "held", 1), s.record(t, "left", 1)
+		s.HoldOpen("held")
+		for i := range maxUnsealed - 2 {
+			s.record(t, fmt.Sprint(i), 0)
+		}
+		if time.Sleep(3 * time.Second); !left.set.Appending() {
+			t.Error("one of few was sealed early")
+		}
+		s.record(t, "one more", 0)
+		if time.Sleep(3 * time.Second); left.set.Appending() || !held.set.Appending() {
+			t.Error("just the one that is not in use should have been sealed")
+		}
+		s.wantOpen(t, maxUnsealed+1)
+	})
+}
+
 func TestOneThatIsBusyStaysOpen(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := start(t, alone(mem.New(1)), Config{})

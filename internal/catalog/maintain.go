@@ -14,6 +14,10 @@ import (
 // still this server's. One that is in use is asked about in every tick.
 const checkTicks = 5
 
+// maxUnsealed is how many directories may be open before those that nobody is using are sealed
+// at once. Each unfinished file takes a descriptor.
+const maxUnsealed = 128
+
 // maxUnused bounds the directories that were opened without being used, as for a scrub or a
 // listing, and that wait for the next tick to be closed.
 const maxUnused = 8
@@ -149,8 +153,10 @@ func (e *Entry[T, S]) maintain() {
 		return
 	}
 	resource.Maintain(c.alive)
-	var idle bool
-	if e.update(func() { idle = e.idle() }); idle && !job.Running() && e.closeIdle(resource, set) {
+	c.mu.Lock()
+	idle, crowded := e.idle(), len(c.open) > maxUnsealed && e.refs == 0 && time.Since(e.used) >= c.shared.Tick
+	c.mu.Unlock()
+	if idle && !job.Running() && e.closeIdle(resource, set) {
 		return
 	}
 	// On HDFS an unfinished file holds a block open, and a connection to each of its datanodes.
@@ -158,7 +164,7 @@ func (e *Entry[T, S]) maintain() {
 	compactor := resource.Compactor()
 	if !set.Appending() {
 		e.sealed = time.Now()
-	} else if min(compactor.SinceWrite(), time.Since(e.sealed)) >= cmp.Or(c.kind.SealAfter, c.shared.IdleTime) {
+	} else if crowded || min(compactor.SinceWrite(), time.Since(e.sealed)) >= cmp.Or(c.kind.SealAfter, c.shared.IdleTime) {
 		resource.Seal()
 	}
 	compactor.Wake()
