@@ -102,7 +102,7 @@ func (b *bench) emptyVolumes() error {
 	time.Sleep(time.Minute)
 	after, afterErr := v.cpuSeconds()
 	peak, peakErr := v.peakBytes()
-	b.row(whole(mostVolumes)+" volumes", fmt.Sprintf("start %s; `volume list` %s; %.2f%% of a core in the next minute; peak memory %s",
+	b.row(whole(mostVolumes)+" empty volumes", fmt.Sprintf("start %s; `volume list` %s; %.2f%% of a core in the next minute; peak memory %s",
 		millis(ready), millis(listed), 100*(after-before)/60, mebibytes(peak)))
 	return errors.Join(listErr, beforeErr, afterErr, peakErr, v.stop())
 }
