@@ -23,6 +23,9 @@ const (
 	// warmUp has the kernel start a second thread for reading replies. A busy one that
 	// must do so while two connections wait can leave one of them unread.
 	warmUp = "\nnbd-client $SERVER /dev/nbd1 -N disk0 && nbd-client -d /dev/nbd1"
+	// slirpAbort is what QEMU's user network may print as it aborts, if a connection is reset
+	// while its buffer is full. That says nothing about the server.
+	slirpAbort = "soread: Assertion `buf_len != 0' failed"
 )
 
 var guestKills = flag.Int("guest-kills", 2, "how often the server is killed under the guest's database")
@@ -35,6 +38,7 @@ type guest struct {
 	nbdServer *server           // the one thing that the guest's network reaches, if any
 	qemuArgs  []string          // for further devices
 	onLine    func(line string) // if set, sees the console as it is written
+	reboots   int               // how often the script may start again after a slirpAbort
 }
 
 func needGuest(t *testing.T) {
@@ -51,30 +55,35 @@ func (g guest) run(t *testing.T) {
 	script, err := os.ReadFile(filepath.Join("testdata", g.script))
 	must(t, err)
 	path := filepath.Join(t.TempDir(), g.script)
-	args := append([]string{path}, g.qemuArgs...)
+	args, prelude := append([]string{path}, g.qemuArgs...), g.prelude
 	if g.nbdServer != nil {
 		_, port, err := net.SplitHostPort(g.nbdServer.tcpAddress)
 		must(t, err)
 		args = append([]string{"--port", port}, args...)
-		g.prelude += warmUp
+		prelude += warmUp
 	}
 	for _, program := range g.programs {
 		args = append([]string{"--program", program}, args...)
 	}
-	must(t, os.WriteFile(path, append([]byte(g.prelude+"\n"), script...), 0o600))
+	must(t, os.WriteFile(path, append([]byte(prelude+"\n"), script...), 0o600))
 
 	cmd := command(t, guestRun, args...)
 	console, err := cmd.StdoutPipe()
 	must(t, err)
 	cmd.Stderr = cmd.Stdout
 	must(t, cmd.Start())
+	aborted := false
 	for lines := bufio.NewScanner(console); lines.Scan(); {
 		t.Logf("%s: %s", g.script, lines.Text())
+		aborted = aborted || strings.Contains(lines.Text(), slirpAbort)
 		if g.onLine != nil {
 			g.onLine(lines.Text())
 		}
 	}
-	if err := cmd.Wait(); err != nil {
+	if err := cmd.Wait(); aborted && g.reboots > 0 {
+		g.reboots--
+		g.run(t)
+	} else if err != nil {
 		t.Fatalf("%s: %v", g.script, err)
 	}
 }
@@ -157,7 +166,7 @@ func TestGuestReadersEndWhenTheServerCutsThemOff(t *testing.T) {
 	s := serve(t, guestVolumeBytes)
 	s.flags = append(s.flags, "--nbd", s.tcpAddress) // the guest reaches no other port
 	s.varve("snapshot", "create", volumeName+"@empty")
-	guest{script: "nbd-cutoff.sh", nbdServer: s, onLine: func(line string) {
+	guest{script: "nbd-cutoff.sh", nbdServer: s, reboots: 2, onLine: func(line string) {
 		switch line {
 		case "busy until stop":
 			s.stop()
